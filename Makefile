@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# A strict editable install links each file, so it is redone when the list of files changes.
+FILES := $(shell find pipeline solvers screening -name '*.py' | sort | cksum | cut -d' ' -f1)
+INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict -e
+
+.PHONY: install dev demo lint test bench
+
+install: .venv/.base-$(FILES)
+dev: .venv/.dev-$(FILES)
+
+demo: install
+	$(BIN)/sisnet demo
+
+lint: dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p sisnet
+
+test: lint
+	$(BIN)/pytest -q
+
+bench: install
+	$(INSTALL) '.[bench]'
+	$(BIN)/python benchmarks/run.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.base-$(FILES): pyproject.toml | $(BIN)/python
+	$(INSTALL) .
+	rm -f .venv/.base-* && touch $@
+
+.venv/.dev-$(FILES): pyproject.toml | $(BIN)/python
+	$(INSTALL) '.[dev]'
+	rm -f .venv/.base-* .venv/.dev-* && touch $@ .venv/.base-$(FILES)

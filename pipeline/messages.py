@@ -1,0 +1,34 @@
+"""Notes and progress, on standard error."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+class Messages:
+    """Prints notes unless quiet, and keeps them for the result."""
+
+    def __init__(self, quiet: bool = False) -> None:
+        self.quiet = quiet
+        self.notes: list[str] = []
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            self.status(text)
+
+    def status(self, text: str) -> None:
+        """Something about this run only, which the result does not keep."""
+        if not self.quiet:
+            print(text, file=sys.stderr, flush=True)
+
+    @contextmanager
+    def progress(self, label: str, total: int | None, unit: str = "") -> Iterator[Callable[..., object]]:
+        """Yields `advance(n=1)`. A bar shows in a terminal or a notebook, and never in a log."""
+        if self.quiet or not (sys.stderr.isatty() or "ipykernel" in sys.modules):
+            yield lambda n=1: None
+            return
+        from tqdm import tqdm
+
+        with tqdm(desc=label, total=total, unit=f" {unit}", delay=0.5, leave=False) as bar:
+            yield bar.update

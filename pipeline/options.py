@@ -1,0 +1,65 @@
+"""The options of a fit, shared by the command line, the functions and the estimators."""
+
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from .errors import SisnetError
+
+CHOICES = {
+    "method": ("aenet", "enet", "alasso", "lasso", "scad"),
+    "criterion": ("auto", "bic", "ebic", "aic", "gcv", "cv"),
+    "rescale": ("calibrated", "paper", "none"),
+    "family": ("auto", "gaussian", "binomial"),
+    "weight_form": ("exact", "offset"),
+}
+RANGES: dict[str, tuple[type, float, float]] = {
+    "screen_size": (int, 1, 1e10),
+    "rounds": (int, 1, 1000),
+    "folds": (int, 2, 1000),
+    "seed": (int, 0, 2**63),
+    "gamma": (float, 0, 20),
+    "maf": (float, 0, 0.5),
+    "max_missing": (float, 0, 1),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = "aenet"
+    criterion: str = "auto"
+    rescale: str = "calibrated"
+    family: str = "auto"
+    weight_form: str = "exact"
+    screen_size: int | None = None
+    rounds: int | None = None
+    folds: int = 5
+    seed: int = 0
+    gamma: float | None = None
+    maf: float = 0.0
+    max_missing: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise SisnetError(f"{name} is {value!r}: choose from {', '.join(choices)}.")
+        for name, limits in RANGES.items():
+            object.__setattr__(self, name, in_range(name, getattr(self, name), *limits))
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> "Options":
+        """From keyword arguments, where None asks for the default."""
+        known = [field.name for field in fields(cls)]
+        if unknown := sorted(set(given) - set(known)):
+            raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(known)}")
+        return cls(**{name: value for name, value in given.items() if value is not None})
+
+
+def in_range(name: str, value: Any, kind: type, low: float, high: float) -> Any:
+    if value is None:
+        return None
+    number: Any = value
+    if not isinstance(value, Integral if kind is int else Real) or not low <= number <= high:
+        what = "a whole number" if kind is int else "a number"
+        raise SisnetError(f"{name} is {value!r}: it must be {what} from {low:g} to {high:g}.")
+    return kind(value)

@@ -1,0 +1,1 @@
+"""The one reader of phenotype, covariate, sample and predictor tables."""

@@ -1,0 +1,137 @@
+"""A text file or a spreadsheet as rows of trimmed cells, whatever its encoding and separator."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import IO, Any, NamedTuple
+
+from ..errors import SisnetError, require
+from ..files import open_binary
+from ..messages import Messages
+
+SEPARATORS = ("\t", ";", ",", "|", " ")
+MAX_LINE = 1 << 30
+_HEAD_LINES, _HEAD_CHARACTERS = 40, 1 << 22
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_PADDING = " \t\r\n\xa0\ufeff\u200b\u202f\x1a"
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Rows:
+    """Iterates over the rows that are not blank. `separator` is set once the first is read."""
+
+    def __init__(self, location: str, messages: Messages) -> None:
+        self.location, self.messages, self.separator = location, messages, ""
+
+    def __iter__(self) -> Iterator[Row]:
+        with open_binary(self.location) as file:
+            stream = io.BufferedReader(file)  # type: ignore[type-var]
+            start = stream.peek(64)[:64]
+            if start.startswith(b"\xd0\xcf\x11\xe0"):
+                raise SisnetError(f"{self.location}: an old Excel file. Save it as .xlsx or CSV.")
+            excel = start.startswith(b"PK\x03\x04")
+            for line, cells in self._sheet(stream) if excel else self._text(stream, start):
+                cells = [cell.strip(_PADDING) for cell in cells]
+                if any(cells):
+                    yield Row(line, cells)
+
+    def _text(self, stream: IO[bytes], start: bytes) -> Iterator[tuple[int, list[str]]]:
+        lines = self._lines(stream, _encoding(start))
+        head: list[str] = []
+        filled = characters = 0
+        for text in lines:
+            head.append(text)
+            filled, characters = filled + bool(text.strip(_PADDING)), characters + len(text)
+            if filled >= _HEAD_LINES or (filled >= 5 and characters > _HEAD_CHARACTERS):
+                break
+        if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE)):
+            self.separator, head[0] = declared[1], "\n"
+        else:
+            self.separator = _separator([text for text in head if text.strip(_PADDING)])
+        reader = _reader(chain(head, lines), self.separator)
+        try:
+            for cells in reader:
+                yield reader.line_num, cells
+        except csv.Error as error:
+            raise SisnetError(
+                f"{self.location}, line {reader.line_num}: {error}. Check the quotation marks."
+            ) from None
+
+    def _lines(self, stream: IO[bytes], encoding: str) -> Iterator[str]:
+        errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
+        text = io.TextIOWrapper(stream, encoding, errors)
+        try:
+            while line := text.readline(MAX_LINE):
+                if "\0" in line or len(line) == MAX_LINE:
+                    raise SisnetError(f"{self.location}: this is not a text table. Check the file.")
+                if not line.isascii() and _UNDECODED.search(line):
+                    self.messages.note(f"{self.location}: not UTF-8, so read as Windows-1252.")
+                    line = line.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+                yield "\n" if line.startswith(("##", "# ")) and not _names_ids(line) else line
+        except UnicodeError:
+            raise SisnetError(
+                f"{self.location}: its {encoding} text is cut short or damaged. Save it again."
+            ) from None
+
+    def _sheet(self, stream: IO[bytes]) -> Iterator[tuple[int, list[str]]]:
+        openpyxl = require("openpyxl", "excel", f"{self.location}: reading a spreadsheet")
+        try:
+            book = openpyxl.load_workbook(io.BytesIO(stream.read()), read_only=True, data_only=True)
+            sheet = book.worksheets[0]
+            if len(book.worksheets) > 1:
+                self.messages.note(f"{self.location}: reading the first sheet, {sheet.title!r}.")
+            sheet.reset_dimensions()
+            width = 0
+            for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+                width = max(width, len(values))
+                cells = ["" if value is None else str(value) for value in values]
+                yield line, cells + [""] * (width - len(cells))
+        except Exception as error:  # zip, XML and openpyxl errors
+            raise SisnetError(f"{self.location}: not a readable .xlsx file ({error}). Save it again.") from None
+
+
+def _names_ids(line: str) -> bool:
+    return bool(re.match(r"# ?[FI]ID\b", line, re.IGNORECASE))
+
+
+def _encoding(start: bytes) -> str:
+    if start.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
+        return "utf-32"
+    if start.startswith((b"\xff\xfe", b"\xfe\xff")):
+        return "utf-16"
+    for name, zeros in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if len(zeros) > 1 and zeros.count(0) > 0.8 * len(zeros):
+            return name
+    return "utf-8-sig"
+
+
+def _reader(lines: Iterable[str], separator: str) -> Any:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip(_PADDING) for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _separator(lines: list[str]) -> str:
+    """The separator that cuts the most lines into the same number of cells, two or more."""
+
+    def agreement(separator: str) -> int:
+        try:
+            rows = list(_reader(lines, separator))
+        except csv.Error:
+            return 0
+        widths = Counter(len(row) for row in rows)
+        width, n_lines = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
+        return n_lines * (width > 1)
+
+    scores = {separator: agreement(separator) for separator in SEPARATORS} if lines else {" ": 0}
+    # A title can happen to have as many words as the table has columns, so spaces must win well.
+    if scores[" "] > 1 and lines[0].split()[0].lstrip("#").upper() not in ("FID", "IID"):
+        scores[" "] -= 1
+    return max(scores, key=scores.__getitem__)

@@ -1,0 +1,115 @@
+"""The one way in which the scan sees data: blocks of whole predictors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+# PLINK 1's codes, four to a byte with the first sample in the low bits.
+DOSAGE_OF_CODE = np.array([2, np.nan, 1, 0], dtype=np.float32)
+_SHIFTS = np.array([0, 2, 4, 6], dtype=np.uint8)
+_DOSAGES_OF_BYTE = DOSAGE_OF_CODE[(np.arange(256)[:, None] >> _SHIFTS) & 3]
+
+
+class InfiniteValueError(ValueError):
+    """Raised with the row and the feature, both as indices."""
+
+
+def packed_width(n_samples: int) -> int:
+    return -(-n_samples // 4)
+
+
+@dataclass(frozen=True)
+class Block:
+    """One row a predictor: uint8 bytes of 2-bit codes, or floats with NaN for missing.
+
+    The kernels do not check bounds. They rely on the checks made here.
+    """
+
+    data: np.ndarray
+    n_samples: int
+
+    def __post_init__(self) -> None:
+        if self.data.dtype not in (np.uint8, np.float32, np.float64):
+            raise TypeError(f"a block cannot hold {self.data.dtype}")
+        width = packed_width(self.n_samples) if self.packed else self.n_samples
+        if self.data.ndim != 2 or self.data.shape[1] != width:
+            raise ValueError(f"a block of {self.n_samples} samples has shape {self.data.shape}")
+        # Always contiguous and read-only, so that each kernel is compiled once for a dtype.
+        view = np.require(self.data, requirements="CA").view()
+        view.flags.writeable = False
+        object.__setattr__(self, "data", view)
+
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray, int]]:
+        return Block, (self.data, self.n_samples)
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    @property
+    def nbytes(self) -> int:
+        return self.data.nbytes
+
+    @property
+    def packed(self) -> bool:
+        return self.data.dtype == np.uint8
+
+    def take(self, which: np.ndarray | slice) -> "Block":
+        return Block(self.data[which], self.n_samples)
+
+    def values(self) -> np.ndarray:
+        """(predictors, samples) as floats."""
+        if not self.packed:
+            return self.data
+        dosages = _DOSAGES_OF_BYTE.take(self.data, axis=0)
+        return dosages.reshape(len(self), 4 * self.data.shape[1])[:, : self.n_samples]
+
+    def take_samples(self, rows: np.ndarray) -> "Block":
+        if not self.packed:
+            return Block(self.data.take(rows, axis=1), len(rows))
+        return pack_codes((self.data.take(rows >> 2, axis=1) >> _SHIFTS[rows & 3]) & 3)
+
+
+def pack_codes(codes: np.ndarray) -> Block:
+    """Pack uint8 codes, (predictors, samples)."""
+    n_samples = codes.shape[1]
+    padded = np.zeros((len(codes), 4 * packed_width(n_samples)), np.uint8)
+    padded[:, :n_samples] = codes
+    words = padded.view("<u4")
+    return Block((words | words >> 6 | words >> 12 | words >> 18).astype(np.uint8), n_samples)
+
+
+def pack_dosages(values: np.ndarray) -> Block | None:
+    """Pack (predictors, samples), or None unless every value is 0, 1, 2 or NaN."""
+    none, one, missing = values == 0, values == 1, np.isnan(values)
+    if not np.all(none | one | missing | (values == 2)):
+        return None
+    return pack_codes(2 * (none | one).view(np.uint8) + (none | missing).view(np.uint8))
+
+
+def stack(blocks: Sequence[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    packed = all(block.packed for block in blocks)
+    parts = [block.data if packed else block.values() for block in blocks]
+    return Block(np.concatenate(parts), blocks[0].n_samples)
+
+
+class BlockSource(Protocol):
+    """A predictor matrix that a worker can read by itself. It pickles small unless `in_memory`.
+
+    All of a source's blocks are packed, or none is.
+    """
+
+    n_samples: int
+    n_features: int
+    in_memory: bool
+
+    def boundaries(self) -> np.ndarray:
+        """Where the blocks that are cheapest to read begin, and `n_features` last."""
+
+    def read(self, start: int, stop: int) -> Block: ...
+
+    def read_tasks(self) -> tuple[dict, list] | None:
+        """For data that is itself a Dask graph: the graph, and the key of each `Block`."""

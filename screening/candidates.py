@@ -1,0 +1,102 @@
+"""The strongest predictors of part of the data, and how two such sets merge."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+TALLIES = ("usable", "constant", "too_many_missing", "below_maf", "collinear", "imputed_values")
+PEAK_BINS = 1500
+Z_STEP, Z_BINS = 0.01, 1000
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Finalists in column order, every copy of each among them, with float32-accurate scores.
+
+    The last two fields summarise all predictors in constant space, and are empty unless the
+    query asked for an overview.
+    """
+
+    index: np.ndarray
+    score: np.ndarray
+    fingerprint: np.ndarray
+    tallies: np.ndarray  # in the order of TALLIES
+    peaks: np.ndarray  # the largest |score| in each of up to PEAK_BINS equal runs of columns
+    histogram: np.ndarray  # counts of |score| sqrt(n), in steps of Z_STEP; the last bin is open
+
+    def distinct(self) -> np.ndarray:
+        """The first column of each set of copies."""
+        return self.index[np.sort(np.unique(self.fingerprint, return_index=True)[1])]
+
+    def copies_of(self, column: int) -> np.ndarray:
+        same = self.fingerprint == self.fingerprint[np.searchsorted(self.index, column)]
+        return self.index[same & (self.index != column)]
+
+
+def strongest(
+    scores: np.ndarray, size: int, fingerprints: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and fingerprints of a set sure to hold the `size` strongest distinct predictors.
+
+    It takes in whatever float32 rounding could have put on the wrong side of the cut, so the
+    float64 ranking that follows does not depend on how the data was chunked. NaN is never taken.
+    """
+    strength = np.abs(scores)
+    usable = strength[~np.isnan(strength)]
+    count = size
+    while True:
+        cut = np.partition(usable, -count)[-count] if count < len(usable) else 0.0
+        kept = np.flatnonzero(strength >= cut * (1 - 2e-4) - 2e-6)
+        hashes = fingerprints(kept)
+        if count >= len(usable):
+            return kept, hashes
+        sure = np.sort(hashes[strength[kept] >= cut])
+        n_distinct = 1 + np.count_nonzero(sure[1:] != sure[:-1])
+        if n_distinct >= size:
+            return kept, hashes
+        count = int(1.05 * len(sure) * size / n_distinct) + 1
+
+
+def merge(parts: Sequence[Candidates], size: int) -> Candidates:
+    """Merge the candidates of consecutive parts of the data."""
+    if len(parts) == 1:
+        return parts[0]
+    index, score, fingerprint = (
+        np.concatenate([getattr(part, name) for part in parts])
+        for name in ("index", "score", "fingerprint")
+    )
+    kept, hashes = strongest(score, size, fingerprint.take)
+    return Candidates(
+        index[kept],
+        score[kept],
+        hashes,
+        np.sum([part.tallies for part in parts], axis=0),
+        np.max([part.peaks for part in parts], axis=0),
+        np.sum([part.histogram for part in parts], axis=0),
+    )
+
+
+def peak_edges(n_features: int) -> np.ndarray:
+    """The first column of each peak bin."""
+    n_bins = min(PEAK_BINS, n_features)
+    return np.arange(n_bins) * n_features // n_bins
+
+
+def summarise(
+    scores: np.ndarray, start: int, n_features: int, n_samples: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`peaks` and `histogram` for the block whose first column is `start`."""
+    strength, edges = np.abs(scores), peak_edges(n_features)
+    first, last = np.searchsorted(edges, [start, start + len(scores) - 1], side="right") - 1
+    peaks = np.zeros(len(edges), np.float32)
+    offsets = np.maximum(edges[first : last + 1] - start, 0)
+    peaks[first : last + 1] = np.fmax(np.fmax.reduceat(strength, offsets), 0)
+    steps = strength[~np.isnan(strength)] * (np.sqrt(n_samples) / Z_STEP)
+    return peaks, np.bincount(np.minimum(steps, Z_BINS - 1).astype(np.intp), minlength=Z_BINS)
+
+
+def rank(scores: np.ndarray) -> np.ndarray:
+    """Positions from strongest to weakest, without NaN. Ties, to 12 places, keep column order."""
+    order = np.argsort(-np.abs(scores).round(12), kind="stable")
+    return order[~np.isnan(scores[order])]

@@ -1,0 +1,129 @@
+"""Gathered predictors in float64. They stay as stored, and are decoded a tile at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .block import Block
+from .compiled import compiled
+from .query import Query, combine
+
+TILE_VALUES = 1 << 16
+
+
+@compiled
+def _histogram(data: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Counts of each code over the samples whose low bit is set in `used`."""
+    out = np.zeros((len(data), 4), np.int64)
+    for j in range(len(data)):
+        row = data[j]
+        for shift in range(0, 8, 2):
+            lows = highs = both = total = np.int32(0)
+            for i in range(len(used)):
+                mask = (used[i] >> shift) & 1
+                low, high = (row[i] >> shift) & mask, (row[i] >> (shift + 1)) & mask
+                lows, highs = np.int32(lows + low), np.int32(highs + high)
+                both, total = np.int32(both + (low & high)), np.int32(total + mask)
+            out[j, 0] += total - lows - highs + both
+            out[j, 1] += lows - both
+            out[j, 2] += highs - both
+            out[j, 3] += both
+    return out
+
+
+@compiled
+def _decode_packed(
+    data: np.ndarray, which: np.ndarray, rows: np.ndarray, means: np.ndarray, scales: np.ndarray
+) -> np.ndarray:
+    out, table = np.empty((len(which), len(rows))), np.zeros(4)
+    codes = np.empty(4 * data.shape[1], np.uint8)
+    words = codes.view(np.uint32)
+    first, stop = rows[0] >> 2, (rows[-1] >> 2) + 1
+    for k in range(len(which)):
+        j = which[k]
+        table[0], table[2], table[3] = 2 - means[j], 1 - means[j], -means[j]
+        for code in range(4):
+            table[code] *= scales[j]
+        source, spread, target = data[j, first:stop], words[first:stop], out[k]
+        for i in range(len(source)):
+            byte = np.uint32(source[i])
+            spread[i] = (byte | byte << 6 | byte << 12 | byte << 18) & 0x03030303
+        for i in range(len(rows)):
+            target[i] = table[codes[np.uint64(rows[i])]]
+    return out
+
+
+class Columns:
+    """A block's predictors over some rows: mean-imputed, centred, and of unit length."""
+
+    def __init__(self, block: Block, rows: np.ndarray) -> None:
+        self.block, self.rows = block, self._checked(block, rows)
+        self.means, squares, self.missing = (
+            self._packed_moments() if block.packed else self._dense_moments()
+        )
+        self.lengths = np.sqrt(squares)
+        self.scales = np.divide(1, self.lengths, out=np.zeros(len(block)), where=squares > 0)
+
+    @staticmethod
+    def _checked(block: Block, rows: np.ndarray) -> np.ndarray:
+        if not len(rows) or rows[0] < 0 or rows[-1] >= block.n_samples or (np.diff(rows) < 1).any():
+            raise ValueError("rows must be ascending sample indices")
+        return np.require(rows, np.int64, "CW")
+
+    def _packed_moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        used = np.zeros(8 * self.block.data.shape[1], np.uint8)
+        used[2 * self.rows] = 1
+        counts = _histogram(self.block.data, np.packbits(used, bitorder="little"))
+        twos, missing, ones, zeros = counts.T
+        means = (2 * twos + ones) / np.maximum(len(self.rows) - missing, 1)
+        return means, twos * (2 - means) ** 2 + ones * (1 - means) ** 2 + zeros * means**2, missing
+
+    def _dense_moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        means, squares, missing = np.zeros((3, len(self.block)))
+        for which in self._tiles():
+            values = self.block.data[which].take(self.rows, axis=1).astype(float, copy=False)
+            absent = np.isnan(values)
+            origin = np.nan_to_num(values[np.arange(len(which)), absent.argmin(axis=1)])
+            values -= origin[:, None]
+            values[absent] = 0
+            missing[which] = absent.sum(axis=1)
+            offset = values.sum(axis=1) / np.maximum(len(self.rows) - missing[which], 1)
+            values -= offset[:, None]
+            values[absent] = 0
+            means[which], squares[which] = origin + offset, np.einsum("ij,ij->i", values, values)
+        return means, squares, missing
+
+    def _tiles(self) -> Iterator[np.ndarray]:
+        step = max(TILE_VALUES // len(self.rows), 4)
+        for start in range(0, len(self.block), step):
+            yield np.arange(start, min(start + step, len(self.block)))
+
+    def decode(self, which: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """(len(which), rows). Other rows than these columns' own get the same means and scales."""
+        rows = self.rows if rows is None else self._checked(self.block, rows)
+        which = np.arange(len(self.block))[which]
+        if self.block.packed:
+            return _decode_packed(self.block.data, which, rows, self.means, self.scales)
+        values = self.block.data[which, rows[0] : rows[-1] + 1]
+        if values.shape[1] != len(rows):
+            values = values.take(rows - rows[0], axis=1)
+        values = (values - self.means[which, None]) * self.scales[which, None]
+        values[np.isnan(values)] = 0
+        return values
+
+    def products(self, vectors: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """(len(vectors), predictors); `weights` adds a last row of weighted sums of squares."""
+        out = np.empty((len(vectors) + (weights is not None), len(self.block)))
+        for which in self._tiles():
+            tile = self.decode(which)
+            out[: len(vectors), which] = vectors @ tile.T
+            if weights is not None:
+                out[-1, which] = np.square(tile, out=tile) @ weights
+        return out
+
+    def scores(self, query: Query) -> tuple[np.ndarray, np.ndarray]:
+        """The query's scores, NaN for unusable predictors, and their squared denominators."""
+        products = self.products(np.vstack([query.target, query.basis]), query.weights)
+        squares = 1.0 * (self.lengths > 0) if query.weights is None else products[-1]
+        scores, share = combine(products[0], squares, products[1 : 1 + len(query.basis)])
+        return scores, share * squares

@@ -1,0 +1,114 @@
+"""Run a Dask graph on threads or on a cluster, and hand over results as they finish."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+from uuid import uuid4
+
+from dask.task_spec import DataNode, Task, TaskRef
+from threadpoolctl import ThreadpoolController
+
+_blas_lock = threading.Lock()
+_blas_users: list[Any] = []
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def single_blas_thread() -> Iterator[None]:
+    """The limit is process-wide, so the first task in sets it and the last one out lifts it."""
+    with _blas_lock:
+        _blas_users.append(None if _blas_users else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_users.pop()
+            if limit is not None:
+                limit.restore_original_limits()
+
+
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    with single_blas_thread():
+        return function(*arguments)
+
+
+class Graph:
+    """Tasks under keys that no other graph has."""
+
+    def __init__(self) -> None:
+        self.tasks: dict[Any, Any] = {}
+        self._token = uuid4().hex
+
+    def add(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        key = (f"{name}-{self._token}", len(self.tasks))
+        self.tasks[key] = Task(key, _call, function, *arguments)
+        return TaskRef(key)
+
+    def share(self, name: str, value: Any) -> TaskRef:
+        """A value that many tasks use, sent once."""
+        key = (f"{name}-{self._token}", len(self.tasks))
+        self.tasks[key] = DataNode(key, value)
+        return TaskRef(key)
+
+
+class Runner:
+    """A `distributed` client, or else `threads` Dask threads (all cores if None)."""
+
+    def __init__(self, client: Any = None, threads: int | None = None) -> None:
+        self.client, self.threads = client, threads
+
+    def run(
+        self, graph: Graph, outputs: Sequence[TaskRef], receive: Callable[[int, Any], None]
+    ) -> None:
+        """Call `receive(position, result)` for each output, in the order of completion."""
+        positions = {output.key: position for position, output in enumerate(outputs)}
+        if not positions:
+            return
+        if self.client is not None:
+            self._run_on_cluster(graph, positions, receive)
+            return
+
+        def finished(key: Any, result: Any, *_: Any) -> None:
+            if key in positions:
+                receive(positions[key], result)
+
+        from dask.local import get_sync
+        from dask.threaded import get
+
+        # Each output feeds a task that returns nothing, so that Dask frees it once received.
+        sinks = [graph.add("done", _discard, output).key for output in outputs]
+        callbacks = [(None, None, None, finished, None)]
+        with single_blas_thread():
+            if self.threads == 1:
+                get_sync(graph.tasks, sinks, callbacks=callbacks)
+            else:
+                get(graph.tasks, sinks, num_workers=self.threads, callbacks=callbacks)
+
+    def compute(self, graph: Graph, outputs: Sequence[TaskRef]) -> list[Any]:
+        results: list[Any] = [None] * len(outputs)
+        self.run(graph, outputs, results.__setitem__)
+        return results
+
+    def _run_on_cluster(
+        self, graph: Graph, positions: dict[Any, int], receive: Callable[[int, Any], None]
+    ) -> None:
+        from distributed import as_completed
+
+        futures = self.client.get(graph.tasks, list(positions), sync=False)
+        try:
+            for future in as_completed(futures, loop=self.client.loop):
+                receive(positions[future.key], future.result())
+                future.release()
+        finally:
+            for future in futures:
+                future.release()
+
+
+def _discard(_: Any) -> None:
+    return None

@@ -1,0 +1,62 @@
+"""The work of one scan task: a block in, each query's candidates out."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from .block import Block, InfiniteValueError
+from .candidates import Candidates, merge, strongest, summarise
+from .columns import Columns
+from .probes import Probes
+from .query import Query, combine
+
+FLOAT32_SHARE = 0.02  # with less variance left than this, cancellation calls for float64
+
+
+class Sweep:
+    """A pass's queries, ready for any block of one source."""
+
+    def __init__(
+        self, queries: Sequence[Query], n_samples: int, n_features: int, packed: bool
+    ) -> None:
+        self.queries, self.n_features = list(queries), n_features
+        self.probes = Probes(queries, n_samples, packed)
+
+    def __call__(self, block: Block, start: int) -> list[Candidates]:
+        try:
+            products, means, missing = self.probes.measure(block)
+        except InfiniteValueError as error:
+            raise InfiniteValueError(error.args[0], start + error.args[1]) from None
+        found = []
+        for query, slot in zip(self.queries, self.probes.slots, strict=True):
+            constant = np.isnan(means[slot.mask])
+            sparse, rare = query.filtered(means[slot.mask], missing[slot.mask])
+            dropped = constant | sparse | rare
+            scores = products[slot.target]
+            if slot.basis or slot.weights is not None:
+                squares = 1.0 if slot.weights is None else products[slot.weights]
+                scores, share = combine(scores, squares, products[slot.basis])
+                delicate = np.flatnonzero((share < FLOAT32_SHARE) & ~dropped)
+                if len(delicate):
+                    scores[delicate] = Columns(block.take(delicate), query.rows).scores(query)[0]
+            scores = np.where(dropped, np.nan, scores)
+            unusable = np.isnan(scores)
+            groups = ~unusable, constant, sparse & ~constant, rare, unusable & ~dropped
+            tallies = np.array([*map(np.count_nonzero, groups), missing[slot.mask][~unusable].sum()])
+            hashing = partial(self.probes.fingerprints, block, slot.mask)
+            kept, hashes = strongest(scores, query.size, hashing)
+            overview = (
+                summarise(scores, start, self.n_features, len(query.rows))
+                if query.overview
+                else (np.empty(0), np.empty(0))
+            )
+            found.append(
+                Candidates(start + kept, scores[kept], hashes, tallies.astype(np.int64), *overview)
+            )
+        return found
+
+
+def merge_all(sizes: Sequence[int], *parts: list[Candidates]) -> list[Candidates]:
+    """`merge`, for each query."""
+    return [merge(same, size) for size, *same in zip(sizes, *parts, strict=True)]

@@ -1,0 +1,48 @@
+"""Information criteria, all on the scale of minus twice a log-likelihood."""
+
+from dataclasses import dataclass
+from math import lgamma, log
+
+import numpy as np
+
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """`n` is the number of samples less the covariates; `n_candidates` is p before screening."""
+
+    name: str
+    n: int
+    n_candidates: int
+
+    def __call__(
+        self, problem: Problem, loss: np.ndarray, support: np.ndarray, df: np.ndarray | None = None
+    ) -> np.ndarray:
+        df = support if df is None else df
+        if self.name == "gcv":  # n log GCV
+            return self.n * (np.log(loss) - 2 * np.log(np.maximum(1 - df / self.n, 1e-9)))
+        value = problem.misfit(loss, self.n) + df * (2.0 if self.name == "aic" else log(self.n))
+        if self.name == "ebic":
+            value += [2 * log_choose(self.n_candidates, size) for size in support.tolist()]
+        return value
+
+
+def log_choose(total: int, size: int) -> float:
+    """log C(total, size), held at its peak past the middle so that no term is ever rewarded."""
+    size = min(size, total // 2)
+    return lgamma(total + 1) - lgamma(size + 1) - lgamma(total - size + 1)
+
+
+def ridge_df(curvature: np.ndarray, l2: float) -> float:
+    """trace(H (H + l2 I)^-1), the degrees of freedom of the active set under a ridge."""
+    if l2 == 0:
+        return len(curvature)
+    return float(np.trace(np.linalg.solve(curvature + l2 * np.eye(len(curvature)), curvature)))
+
+
+def sandwich(curvature: np.ndarray, l2: float) -> np.ndarray:
+    """(H + l2 I)^-1 H (H + l2 I)^-1: Theorem 3.3's covariance, less its factor s^2 sigma^2 / n."""
+    values, vectors = np.linalg.eigh(curvature)
+    values = np.maximum(values, 1e-14)
+    return (vectors * (values / (values + l2) ** 2)) @ vectors.T

@@ -1,0 +1,117 @@
+"""Least squares, from its Gram matrix."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .kernel import trace_path
+from .problem import Path, Penalty, checked_penalty, warn_unless_converged
+
+TOLERANCE = 1e-10
+MAX_ITERATIONS = 10_000
+
+
+def solve(
+    G: ArrayLike,
+    c: ArrayLike,
+    l1: float,
+    l2: float = 0.0,
+    weights: ArrayLike | None = None,
+    *,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITERATIONS,
+) -> np.ndarray:
+    """Minimise  b'Gb/2 - c'b + l2 |b|^2 / 2 + l1 sum(weights |b|),  with no rescaling.
+
+    `G` is X'X/n, (p, p), and `c` is X'y/n, (p,). A zero weight leaves a predictor out of the L1
+    term, and an infinite one holds it at zero. The solve ends when the largest KKT violation is
+    at most `tol` times the largest |c|, and raises a `ConvergenceWarning` if it ends sooner.
+    """
+    return solve_path(G, c, [l1], l2, weights, tol=tol, max_iter=max_iter)[0]
+
+
+def solve_path(
+    G: ArrayLike,
+    c: ArrayLike,
+    l1s: ArrayLike,
+    l2: float = 0.0,
+    weights: ArrayLike | None = None,
+    *,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITERATIONS,
+) -> np.ndarray:
+    """`solve` at each of `l1s`, best given in falling order. Returns (len(l1s), p)."""
+    gram, cov = np.require(G, float, "CW"), np.require(c, float, "CW")
+    if cov.ndim != 1 or gram.shape != (len(cov), len(cov)):
+        raise ValueError(f"G must be p x p and c of length p, not {gram.shape} and {cov.shape}")
+    if not (np.isfinite(gram).all() and np.isfinite(cov).all()):
+        raise ValueError("G and c must be finite: they hold NaN or infinity")
+    diagonal = gram.diagonal()
+    if np.any(diagonal < 0) or np.any(np.abs(gram - gram.T) > 1e-5 * diagonal.max(initial=0)):
+        raise ValueError("G must be symmetric and positive semi-definite, as X'X/n is")
+    grid = np.array(l1s, dtype=float)
+    penalty = checked_penalty(grid, l2, weights, len(cov))
+    start = np.zeros(len(cov))
+    coefs, _, violations = trace_path(
+        gram, cov, penalty.thresholds(grid), penalty.l2, start, len(cov), float(tol), max_iter
+    )
+    if not np.isfinite(coefs).all():
+        raise ValueError("the objective has no minimum: G is not positive semi-definite")
+    warn_unless_converged(violations, tol)
+    return coefs
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """The Gaussian family: G = Z'Z/n with a unit diagonal, c = Z'y/n and y'y/n."""
+
+    gram: np.ndarray
+    null_gradient: np.ndarray
+    null_loss: float
+    rescale: str
+    noise: float | None = None  # the error variance, where a full least-squares fit gives one
+
+    l2_grid = (0.0, 0.01, 0.05, 0.1, 0.2, 0.4, 1.0)
+    coarseness = 1.0
+    null_curvature = 1.0
+
+    def subset(self, columns: np.ndarray) -> Self:
+        gram = self.gram.take(columns, 0).take(columns, 1)
+        return replace(self, gram=gram, null_gradient=self.null_gradient[columns])
+
+    def path(self, l1s: np.ndarray, penalty: Penalty, max_support: int) -> Path:
+        cov, thresholds = self.null_gradient, penalty.thresholds(l1s)
+        start = np.zeros(len(cov))
+        coefs, squares, violations = trace_path(
+            self.gram, cov, thresholds, penalty.l2, start, max_support, TOLERANCE, MAX_ITERATIONS
+        )
+        warn_unless_converged(violations, 100 * TOLERANCE)
+        cross = coefs @ cov
+        scale = np.full(len(coefs), 1 + penalty.l2 if self.rescale == "paper" else 1.0)
+        if self.rescale == "calibrated":  # the least-squares scalar c'b / b'Gb
+            np.divide(cross, squares, out=scale, where=squares > 0)
+            scale = scale.clip(1, 1 + penalty.l2)
+        loss = self.null_loss - 2 * scale * cross + scale**2 * squares
+        loss = np.maximum(loss, 1e-12 * self.null_loss)
+        return Path(l1s[: len(coefs)], coefs, scale, np.empty((len(coefs), 0)), loss, violations)
+
+    def polish(self, path: Path, step: int, penalty: Penalty) -> Path:
+        return Path(**{name: rows[step : step + 1] for name, rows in vars(path).items()})
+
+    def misfit(self, loss: np.ndarray, n: int) -> np.ndarray:
+        return n * (np.log(loss) if self.noise is None else loss / self.noise)
+
+    def curvature(self, path: Path, step: int) -> np.ndarray:
+        return self.subset(np.flatnonzero(path.coefs[step])).gram
+
+    def with_noise(self, n: int) -> Self:
+        """Add the full least-squares fit's error variance, which needs n > p + 2.
+
+        The criteria divide by it, so the divisor is the one that makes its inverse unbiased.
+        """
+        ridged = self.gram + 1e-10 * np.eye(len(self.gram))
+        loss = self.null_loss - self.null_gradient @ np.linalg.solve(ridged, self.null_gradient)
+        noise = max(loss, 1e-8 * self.null_loss) * n / (n - len(self.gram) - 2)
+        return replace(self, noise=noise)

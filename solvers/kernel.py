@@ -1,0 +1,158 @@
+"""The compiled path of  b'Gb/2 - c'b + l2 |b|^2 / 2 + sum(threshold_j |b_j|).
+
+Greedy coordinate descent brings variables in. With the signs fixed the objective is quadratic, so
+one Newton step finishes the active set, which coordinate descent alone does slowly on correlated
+columns. Both moves lower the objective. `gradient` is c - Gb throughout.
+"""
+
+import numpy as np
+
+from . import cholesky
+from .cholesky import compiled, dot, subtract_scaled
+
+
+@compiled
+def kkt_violation(
+    gradient: np.ndarray, coef: np.ndarray, l2: float, slopes: np.ndarray, units: np.ndarray
+) -> float:
+    """The largest distance from zero to the subdifferential, each coordinate times its unit."""
+    worst = 0.0
+    for j in range(len(coef)):
+        if coef[j] == 0:
+            gap = abs(gradient[j]) - slopes[j]
+        else:
+            gap = abs(gradient[j] - l2 * coef[j] - np.copysign(slopes[j], coef[j]))
+        if gap * units[j] > worst:
+            worst = gap * units[j]
+    return worst
+
+
+@compiled
+def _refresh(gram: np.ndarray, cov: np.ndarray, coef: np.ndarray, gradient: np.ndarray) -> None:
+    for j in range(len(cov)):
+        gradient[j] = cov[j]
+    for j in range(len(cov)):
+        if coef[j] != 0:
+            subtract_scaled(gradient, gram[j], coef[j])
+
+
+@compiled
+def _enter(
+    gram: np.ndarray,
+    gradient: np.ndarray,
+    coef: np.ndarray,
+    slopes: np.ndarray,
+    units: np.ndarray,
+    tolerance: float,
+) -> None:
+    """Coordinate steps on the zero coefficients that violate their condition, worst first."""
+    while True:
+        best, worst = -1, tolerance
+        for j in range(len(coef)):
+            gap = (abs(gradient[j]) - slopes[j]) * units[j]
+            if gap > worst and coef[j] == 0:
+                best, worst = j, gap
+        if best < 0:
+            return
+        coef[best] = np.copysign(worst * units[best], gradient[best])
+        if coef[best] == 0:
+            return
+        subtract_scaled(gradient, gram[best], coef[best])
+
+
+@compiled
+def _newton(
+    factor: np.ndarray,
+    active: np.ndarray,
+    size: int,
+    gradient: np.ndarray,
+    coef: np.ndarray,
+    l2: float,
+    slopes: np.ndarray,
+) -> int:
+    """Minimise over the active set, dropping each variable that reaches zero. Returns its size."""
+    residual, step = np.empty(size), np.empty(size)
+    for i in range(size):
+        j = active[i]
+        residual[i] = gradient[j] - l2 * coef[j] - np.copysign(slopes[j], coef[j])
+    while size:
+        for i in range(size):
+            step[i] = residual[i]
+        cholesky.solve_in_place(factor, size, step)
+        length, blocker = 1.0, -1
+        for i in range(size):
+            j = active[i]
+            if slopes[j] > 0 and step[i] * coef[j] < 0 and -coef[j] / step[i] <= length:
+                length, blocker = -coef[j] / step[i], i
+        for i in range(size):
+            coef[active[i]] += length * step[i]
+            residual[i] *= 1 - length
+        if blocker >= 0:
+            coef[active[blocker]] = 0.0
+        for i in range(size - 1, -1, -1):
+            if coef[active[i]] == 0:
+                cholesky.remove(factor, size, i)
+                size -= 1
+                for later in range(i, size):
+                    active[later], residual[later] = active[later + 1], residual[later + 1]
+        if blocker < 0:
+            break
+    return size
+
+
+@compiled
+def trace_path(
+    gram: np.ndarray,
+    cov: np.ndarray,
+    thresholds: np.ndarray,
+    l2: float,
+    start: np.ndarray,
+    max_support: int,
+    tolerance: float,
+    max_iterations: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Solve for each row of `thresholds` in turn, until a solution exceeds `max_support`.
+
+    Returns the solutions before that one, their b'Gb, and their KKT violations. A violation is
+    relative to the largest |c_j|, with every column brought to unit curvature.
+    """
+    n_features = len(cov)
+    units, reference = np.zeros(n_features), 1e-300
+    for j in range(n_features):
+        if gram[j, j] + l2 > 0 and len(thresholds) and thresholds[0, j] != np.inf:
+            units[j] = 1 / np.sqrt(gram[j, j] + l2)
+            reference = max(reference, abs(cov[j]) * units[j])
+    coefs = np.empty((len(thresholds), n_features))
+    squares, violations = np.empty(len(thresholds)), np.empty(len(thresholds))
+    coef, gradient, column = start.copy(), np.empty(n_features), np.empty(n_features)
+    _refresh(gram, cov, coef, gradient)
+    factor, size = np.empty((40, 40)), np.int64(0)
+    active, in_factor = np.empty(n_features, np.int64), np.zeros(n_features, np.bool_)
+
+    for step in range(len(thresholds)):
+        slopes = thresholds[step]
+        violation = kkt_violation(gradient, coef, l2, slopes, units)
+        for iteration in range(max_iterations):
+            if violation <= tolerance * reference:
+                break
+            if iteration or not size:  # first let the old active set follow the new penalty
+                _enter(gram, gradient, coef, slopes, units, tolerance * reference)
+            for j in range(n_features):
+                if coef[j] != 0 and not in_factor[j]:
+                    for i in range(size):
+                        column[i] = gram[j, active[i]]
+                    factor = cholesky.append(factor, size, column, gram[j, j] + l2)
+                    active[size] = j
+                    size += 1
+            size = _newton(factor, active, size, gradient, coef, l2, slopes)
+            for j in range(n_features):
+                in_factor[j] = coef[j] != 0
+            _refresh(gram, cov, coef, gradient)
+            violation = kkt_violation(gradient, coef, l2, slopes, units)
+        if size > max_support:
+            return coefs[:step], squares[:step], violations[:step]
+        for j in range(n_features):
+            coefs[step, j] = coef[j]
+        squares[step] = dot(coef, cov) - dot(coef, gradient)
+        violations[step] = violation / reference
+    return coefs, squares, violations

@@ -1,0 +1,233 @@
+"""Logistic regression, by reweighted least squares over the Gram solver."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .kernel import kkt_violation, thresholds, trace_path
+from .problem import Path, Penalty, checked_penalty, warn_unless_converged
+
+TOLERANCE = 1e-9
+TUNING_TOLERANCE = 1e-4  # the deviance's error is its square, which no criterion can see
+MAX_ITERATIONS = 2_000
+SATURATED = 0.01  # a path ends when this share of the null deviance is left
+FIXED_RIDGE = 1e-10  # keeps the unpenalised terms finite when they separate the classes
+
+
+def solve_logistic(
+    X: ArrayLike,
+    y: ArrayLike,
+    l1: float,
+    l2: float = 0.0,
+    weights: ArrayLike | None = None,
+    *,
+    tol: float = TOLERANCE,
+) -> tuple[float, np.ndarray]:
+    """Minimise  -loglik(a + Xb)/n + l2 |b|^2 / 2 + l1 sum(weights |b|).  Returns (a, b).
+
+    `X` is (n, p) and is used as given; `y` holds 0 and 1. Weights are as in `solve`.
+    """
+    features, cases = np.array(np.transpose(X), float, order="C"), np.asarray(y, dtype=float)
+    if features.ndim != 2 or cases.shape != features.shape[1:]:
+        raise ValueError(f"X must be n x p and y of length n, not {np.shape(X)} and {cases.shape}")
+    if not np.isfinite(features).all():
+        raise ValueError("X must be finite: it holds NaN or infinity")
+    if set(np.unique(cases)) != {0, 1}:
+        raise ValueError("y must hold both 0 and 1, and nothing else")
+    penalty = checked_penalty(np.array([l1], dtype=float), l2, weights, len(features))
+    means = features.mean(axis=1)
+    descent = _Descent(Logistic(features - means[:, None], np.ones((1, len(cases))), cases))
+    warn_unless_converged(np.array(descent.minimise(float(l1), penalty, tol)), tol)
+    return float(descent.values[0] - means @ descent.coef), descent.coef
+
+
+def probability(linear: np.ndarray) -> np.ndarray:
+    return 1 / (1 + np.exp(-linear.clip(-700, 700)))
+
+
+def deviances(linear: np.ndarray, cases: np.ndarray) -> np.ndarray:
+    """Each sample's deviance at a linear score."""
+    return 2 * (np.log1p(np.exp(-np.abs(linear))) + np.maximum(linear, 0) - cases * linear)
+
+
+def fit_unpenalised(terms: np.ndarray, cases: np.ndarray) -> np.ndarray:
+    """Maximum-likelihood coefficients of `terms`, (k, n), each of about unit size."""
+    descent = _Descent(Logistic(np.empty((0, len(cases))), terms, cases))
+    descent.minimise(0.0, Penalty(0.0, np.empty(0)), TOLERANCE)
+    return descent.values
+
+
+@dataclass(frozen=True)
+class Logistic:
+    """The binomial family: predictors (d, n), unpenalised terms (k, n) and 0/1 outcomes (n,).
+
+    Nothing is rescaled. The factor 1 + l2 undoes a ridge against a unit Gram diagonal, and a
+    logistic Hessian has none: it changes with the fit.
+    """
+
+    features: np.ndarray
+    terms: np.ndarray
+    cases: np.ndarray
+    null_terms: np.ndarray | None = None  # `fit_unpenalised(terms, cases)`, as a warm start
+
+    coarseness = 3.0
+
+    @cached_property
+    def variance(self) -> float:
+        return float(self.cases.var())
+
+    @cached_property
+    def null_gradient(self) -> np.ndarray:
+        return self.features @ _Descent(self).residual / len(self.cases)
+
+    @property
+    def l2_grid(self) -> tuple[float, ...]:
+        return (0.0, 0.02 * self.variance, 0.2 * self.variance)
+
+    def subset(self, columns: np.ndarray) -> Self:
+        return replace(self, features=self.features[columns])
+
+    def path(self, l1s: np.ndarray, penalty: Penalty, max_support: int) -> Path:
+        return self._follow(_Descent(self), l1s, penalty, max_support, TUNING_TOLERANCE)
+
+    def polish(self, path: Path, step: int, penalty: Penalty) -> Path:
+        descent = _Descent(self)
+        descent.move_to(path.unpenalised[step], path.coefs[step])
+        tolerance = TUNING_TOLERANCE if penalty.scad else TOLERANCE
+        return self._follow(descent, path.l1[[step]], penalty, len(self.features), tolerance)
+
+    def _follow(
+        self, descent: "_Descent", l1s: np.ndarray, penalty: Penalty, limit: int, tolerance: float
+    ) -> Path:
+        steps: list[tuple[np.ndarray, np.ndarray, float, float]] = []
+        for l1 in l1s:
+            violation = descent.minimise(l1, penalty, tolerance)
+            if steps and np.count_nonzero(descent.coef) > limit:
+                break
+            steps.append((descent.coef, descent.values[: len(self.terms)], descent.loss, violation))
+            if descent.loss < SATURATED * steps[0][2]:
+                break
+        coefs, fixed, losses, violations = map(np.array, zip(*steps, strict=True))
+        warn_unless_converged(violations, 100 * tolerance)
+        return Path(l1s[: len(steps)], coefs, np.ones(len(steps)), fixed, losses, violations)
+
+    def misfit(self, loss: np.ndarray, n: int) -> np.ndarray:
+        return len(self.cases) * loss
+
+    def curvature(self, path: Path, step: int) -> np.ndarray:
+        descent, k = _Descent(self), len(self.terms)
+        descent.move_to(path.unpenalised[step], path.coefs[step])
+        descent.reweight()
+        full = descent.hessian
+        return full[k:, k:] - full[k:, :k] @ np.linalg.solve(full[:k, :k], full[:k, k:])
+
+
+class _Descent:
+    """Proximal Newton on a growing working set: the unpenalised terms, then `members`.
+
+    The gradient is always exact. The weighted Gram matrix costs far more, so it is kept for as
+    long as each step still shrinks the violation well.
+    """
+
+    def __init__(self, problem: Logistic) -> None:
+        self.problem = problem
+        self.n_terms, self.n_samples = problem.terms.shape
+        null = np.zeros(self.n_terms) if problem.null_terms is None else problem.null_terms
+        self.move_to(null, np.zeros(len(problem.features)))
+
+    @property
+    def coef(self) -> np.ndarray:
+        coef = np.zeros(len(self.problem.features))
+        coef[self.members] = self.values[self.n_terms :]
+        return coef
+
+    def move_to(self, fixed: np.ndarray, coef: np.ndarray) -> None:
+        self.members = np.flatnonzero(coef)
+        self.design = np.vstack([self.problem.terms, self.problem.features[self.members]])
+        self.hessian = np.empty((0, 0))
+        values = np.concatenate([fixed, coef[self.members]])
+        linear = values @ self.design
+        self._accept(values, linear, deviances(linear, self.problem.cases).mean())
+
+    def _accept(self, values: np.ndarray, linear: np.ndarray, loss: float) -> None:
+        self.values, self.linear, self.loss = values, linear, loss
+        self.fitted = probability(linear)
+        self.residual = self.problem.cases - self.fitted
+        self.gradient = self.design @ self.residual / self.n_samples
+        self.gradient[: self.n_terms] -= FIXED_RIDGE * values[: self.n_terms]
+        self.full_gradient: np.ndarray | None = None
+
+    def reweight(self) -> None:
+        self.row_weights = np.maximum(self.fitted * (1 - self.fitted), 1e-10) / self.n_samples
+        weighted = self.design * np.sqrt(self.row_weights)
+        self.hessian = weighted @ weighted.T
+        self.hessian[np.diag_indices(self.n_terms)] += FIXED_RIDGE
+
+    def _admit(self, columns: np.ndarray) -> None:
+        added, old = self.problem.features[columns], len(self.design)
+        self.members = np.concatenate([self.members, columns])
+        self.design = np.vstack([self.design, added])
+        self.values = np.concatenate([self.values, np.zeros(len(columns))])
+        self.gradient = np.concatenate([self.gradient, added @ self.residual / self.n_samples])
+        if len(self.hessian):
+            edge = self.design @ (added * self.row_weights).T
+            self.hessian = np.block([[self.hessian, edge[:old]], [edge.T]])
+
+    def minimise(self, l1: float, penalty: Penalty, tolerance: float) -> float:
+        """Returns the KKT violation reached, relative to the outcome's standard deviation."""
+        unit = np.sqrt(self.problem.variance)
+        slopes = thresholds(l1, penalty.weights, self.coef, 0.0)
+        violation = None
+        while True:
+            if self.full_gradient is None:
+                self.full_gradient = self.problem.features @ self.residual / self.n_samples
+            gaps = np.abs(self.full_gradient) - slopes
+            gaps[self.members] = 0
+            entering = np.flatnonzero(gaps > tolerance * unit)
+            if len(entering):
+                self._admit(entering[np.argsort(-gaps[entering])[: 16 + len(self.members)]])
+            elif violation is not None:
+                return violation / unit
+            violation = self._iterate(l1, penalty, tolerance * unit)
+
+    def _iterate(self, l1: float, penalty: Penalty, tolerance: float) -> float:
+        weights = np.concatenate([np.zeros(self.n_terms), penalty.weights[self.members]])
+        ridge = np.where(np.arange(len(weights)) < self.n_terms, 0.0, penalty.l2)
+        scad_scale = self.problem.variance * penalty.scad
+        ones, previous, fresh = np.ones(len(weights)), np.inf, False
+        for _ in range(MAX_ITERATIONS):
+            slopes = thresholds(l1, weights, self.values, scad_scale)
+            gradient = self.gradient - ridge * self.values
+            violation = kkt_violation(gradient, self.values, 0.0, slopes, ones)
+            if violation <= tolerance:
+                break
+            fresh = violation > 0.3 * previous or not len(self.hessian)
+            if fresh:
+                self.reweight()
+            previous = violation
+            gram, start = self.hessian + np.diag(ridge), self.values
+            cov = gradient + gram @ start
+            target = trace_path(gram, cov, ones[:1], 0.0, slopes, start, 0.0, len(cov), 1e-12, 100)
+            if not self._step_towards(target[0][0], slopes, ridge) and fresh:
+                break
+        return violation
+
+    def _step_towards(self, target: np.ndarray, slopes: np.ndarray, ridge: np.ndarray) -> bool:
+        """Halve the step until the objective does not rise. False if no step will do."""
+
+        def objective(values: np.ndarray, loss: float) -> float:
+            squares = ridge @ values**2 + FIXED_RIDGE * np.sum(values[: self.n_terms] ** 2)
+            return (loss + squares) / 2 + slopes @ np.abs(values)
+
+        ceiling = objective(self.values, self.loss) * (1 + 1e-14)
+        for _ in range(40):
+            linear = target @ self.design
+            loss = deviances(linear, self.problem.cases).mean()
+            if objective(target, loss) <= ceiling:
+                self._accept(target, linear, loss)
+                return True
+            target = (target + self.values) / 2
+        return False

@@ -1,0 +1,143 @@
+"""The five methods, tuned over their penalties by an information criterion."""
+
+from dataclasses import dataclass, replace
+from math import ceil, log
+
+import numpy as np
+
+from .criteria import Criterion, ridge_df
+from .problem import Path, Penalty, Problem
+
+ADAPTIVE = ("aenet", "alasso")
+RIDGED = ("aenet", "enet")
+MAX_GAMMA = 5.0  # the paper's rule at nu = 2/3, the growth rate of d_n
+STEP = 0.09  # between l1 values, in logs
+DEPTH = 1e-4  # the last l1 over the first
+
+
+def paper_gamma(n_samples: int, n_features: int) -> float:
+    """ceil(2 nu / (1 - nu)) + 1 with nu = log p / log n, capped because it explodes near p = n."""
+    nu = log(max(n_features, 1)) / log(n_samples)
+    return MAX_GAMMA if nu >= 2 / 3 else min(ceil(2 * nu / (1 - nu) - 1e-9) + 1.0, MAX_GAMMA)
+
+
+@dataclass(frozen=True)
+class Search:
+    """What to tune over."""
+
+    method: str
+    criterion: Criterion
+    gamma: float
+    weight_offset: float  # 0 for |b|^-gamma, or 1/n for (|b| + 1/n)^-gamma
+    max_support: int
+    l2s: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A chosen step on a path over some of the problem's columns."""
+
+    columns: np.ndarray
+    penalty: Penalty
+    path: Path
+    step: int
+
+    @property
+    def l1(self) -> float:
+        return float(self.path.l1[self.step])
+
+    @property
+    def support(self) -> np.ndarray:
+        return self.columns[self.path.coefs[self.step] != 0]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A tuned model. For a one-stage method `first` is `final`."""
+
+    first: Stage
+    final: Stage
+    curve: np.ndarray  # the criterion along the final path, with df the number of non-zeros
+    score: float  # the criterion at the chosen step, with the ridge's df
+
+
+def ridge_grid(problem: Problem, method: str) -> tuple[float, ...]:
+    return problem.l2_grid if method in RIDGED else (0.0,)
+
+
+def tune(problem: Problem, search: Search) -> list[Fit]:
+    """The best model at each l2 of the search."""
+    return [_tune_l1(problem, search, l2) for l2 in search.l2s]
+
+
+def best_of(fits: list[Fit]) -> Fit:
+    """The first of the best; rounding never decides between equal models."""
+    lowest = min(fit.score for fit in fits)
+    return next(fit for fit in fits if fit.score <= lowest + 1e-6)
+
+
+def l1_grid(problem: Problem, weights: np.ndarray, step: float, depth: float) -> np.ndarray:
+    """From the l1 that leaves the model empty, down to `depth` times it."""
+    top = np.max(np.abs(problem.null_gradient) / weights, initial=1e-100) * (1 + 1e-9)
+    return top * np.exp(-step * np.arange(round(-log(depth) / step) + 1))
+
+
+def adaptive_weights(
+    first: Stage, gamma: float, offset: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that stage 2 may use, and their weights, scaled so that the smallest is 1."""
+    sizes = np.abs(first.path.coefs[first.step]) * (1 + first.penalty.l2) + offset
+    kept = np.flatnonzero(sizes)
+    logs = gamma * np.log(sizes.max(initial=0) / sizes[kept])
+    return first.columns[kept], np.exp(np.minimum(logs, 300))
+
+
+def _tune_l1(problem: Problem, search: Search, l2: float) -> Fit:
+    columns = np.arange(len(problem.null_gradient))
+    penalty = Penalty(l2, np.ones(len(columns)), search.method == "scad")
+    l1s = l1_grid(problem, penalty.weights, STEP * problem.coarseness, DEPTH)
+    path = problem.path(l1s, penalty, search.max_support)
+    if search.method not in ADAPTIVE:
+        return _choose(problem, search.criterion, columns, penalty, path, None)
+    firsts = [Stage(columns, penalty, path, step) for step in _first_steps(problem, search, path)]
+    return best_of([_adapt(problem, search, first) for first in firsts])
+
+
+def _first_steps(problem: Problem, search: Search, path: Path) -> list[int]:
+    """The stage-1 solutions to take weights from.
+
+    The extended term would empty stage 1 on real traits, since it charges for shrunken
+    coefficients in full. So under it stage 2 chooses among a few generous supports.
+    """
+    support = path.support
+    if search.criterion.name != "ebic":
+        return [int(np.argmin(search.criterion(problem, path.loss, support)))]
+    limits = [support.max() // share for share in (4, 2, 1)]
+    return sorted({int(np.flatnonzero(support <= limit)[-1]) for limit in limits})
+
+
+def _adapt(problem: Problem, search: Search, first: Stage) -> Fit:
+    columns, weights = adaptive_weights(first, search.gamma, search.weight_offset)
+    problem, penalty = problem.subset(columns), replace(first.penalty, weights=weights)
+    # A predictor enters near l1 = |b|^(1 + gamma), so the grid has to span the weights.
+    depth = max(1e-2 / weights.max(initial=1), 1e-3 ** (1 + search.gamma), 1e-200)
+    l1s = l1_grid(problem, weights, STEP * problem.coarseness * (1 + search.gamma / 3), depth)
+    path = problem.path(l1s, penalty, search.max_support)
+    return _choose(problem, search.criterion, columns, penalty, path, first)
+
+
+def _choose(
+    problem: Problem,
+    criterion: Criterion,
+    columns: np.ndarray,
+    penalty: Penalty,
+    path: Path,
+    first: Stage | None,
+) -> Fit:
+    support = path.support
+    curve = criterion(problem, path.loss, support)
+    step = int(np.argmax(curve <= curve.min() + 1e-6))
+    df = ridge_df(problem.curvature(path, step), penalty.l2) if penalty.l2 else support[step]
+    score = criterion(problem, path.loss[[step]], support[[step]], np.array([df]))[0]
+    final = Stage(columns, penalty, path, step)
+    return Fit(first or final, final, curve, float(score))
