@@ -23,7 +23,9 @@ def require(module: str, extra: str, purpose: str) -> Any:
 
 
 def install_advice(extra: str) -> str:
-    return f"Install it with: pip install 'sisnet[{extra}]' (in a checkout: pip install '.[{extra}]')"
+    return (
+        f"Install it with: pip install 'sisnet[{extra}]' (in a checkout: pip install '.[{extra}]')"
+    )
 
 
 def some(items: Iterable[object], limit: int = 5) -> str:

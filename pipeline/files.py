@@ -44,7 +44,9 @@ def exists(location: str) -> bool:
     except FileNotFoundError:
         return False
     except Exception as error:  # each file system has its own
-        raise RunError(f"{location}: cannot be reached ({error}). Check the URL and your credentials.") from None
+        raise RunError(
+            f"{location}: cannot be reached ({error}). Check the URL and your credentials."
+        ) from None
     return True
 
 
@@ -73,7 +75,9 @@ def open_binary(location: str) -> Iterator[IO[bytes]]:
         raise SisnetError(f"{location}: no such file. Check the path.")
     if os.path.isdir(location):
         raise SisnetError(f"{location}: this is a folder, where a file is needed.")
-    with filesystem(location)[0].open(location) if is_url(location) else open(location, "rb") as file:
+    with (
+        filesystem(location)[0].open(location) if is_url(location) else open(location, "rb") as file
+    ):
         magic = file.peek(4)[:4] if not is_url(location) else read_range(location, 0, 4).tobytes()
         damage: tuple[type[Exception], ...] = (EOFError, gzip.BadGzipFile, zlib.error)
         stream: Any = file
@@ -85,7 +89,10 @@ def open_binary(location: str) -> Iterator[IO[bytes]]:
         try:
             yield stream
         except damage as error:
-            raise SisnetError(f"{location}: the compressed data is cut short or damaged ({error}). Copy the file again.") from None
+            raise SisnetError(
+                f"{location}: the compressed data is cut short or damaged ({error}). Copy the file "
+                "again."
+            ) from None
 
 
 def signature(*locations: str) -> str:
@@ -103,13 +110,14 @@ def signature(*locations: str) -> str:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
+def atomic(path: Path, durable: bool = True) -> Iterator[Path]:
     """Yield a name to write to. It replaces `path` only if the block finishes."""
     temporary = path.with_name(f".{uuid4().hex[:8]}.{path.name}"[:200])
     try:
         yield temporary
-        with open(temporary, "rb+") as file:
-            os.fsync(file.fileno())
+        if durable:
+            with open(temporary, "rb+") as file:
+                os.fsync(file.fileno())
         os.replace(temporary, path)
     except OSError as error:
         raise write_failure(path, error) from None

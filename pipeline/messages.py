@@ -1,6 +1,7 @@
 """Notes and progress, on standard error."""
 
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -17,13 +18,19 @@ class Messages:
             self.notes.append(text)
             self.status(text)
 
+    def warn(self, text: str) -> None:
+        """Something that bears on whether to trust a result. It shows even when quiet."""
+        warnings.warn(text, UserWarning, stacklevel=4)
+
     def status(self, text: str) -> None:
         """Something about this run only, which the result does not keep."""
         if not self.quiet:
             print(text, file=sys.stderr, flush=True)
 
     @contextmanager
-    def progress(self, label: str, total: int | None, unit: str = "") -> Iterator[Callable[..., object]]:
+    def progress(
+        self, label: str, total: int | None, unit: str = ""
+    ) -> Iterator[Callable[..., object]]:
         """Yields `advance(n=1)`. A bar shows in a terminal or a notebook, and never in a log."""
         if self.quiet or not (sys.stderr.isatty() or "ipykernel" in sys.modules):
             yield lambda n=1: None

@@ -64,7 +64,9 @@ def products(
             mean, squares, seen = moments(data[j], masks[m])
             means[m, j] = np.inf if not np.isfinite(squares) else mean if squares > 0 else np.nan
             missing[m, j] = sizes[m] - seen
-            _standardise(unit, data[j], masks[m], mean, 1 / np.sqrt(squares) if squares > 0 else 0.0)
+            _standardise(
+                unit, data[j], masks[m], mean, 1 / np.sqrt(squares) if squares > 0 else 0.0
+            )
             for k in range(spans[m, 0], spans[m, 2]):
                 if k == spans[m, 1]:
                     for i in range(len(unit)):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-COLLINEAR = 1e-10  # share of a predictor's variance left by the basis, below which it is spanned
+COLLINEAR = 1e-9  # share of a predictor's variance left by the basis, below which it is spanned
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,9 @@ def _products_kernel(n_vectors: int) -> Callable[..., None]:
             name, zero = "llvm.vector.reduce.fadd.v8f32", ir.FloatType()(0.0)
             total = _call(builder, name, ir.FloatType(), zero, lanes, fastmath=("reassoc",))
             out = address(3, plus(variant, v), plus(vector, k))
-            builder.store(builder.fadd(builder.load(out), builder.fpext(total, ir.DoubleType())), out)
+            builder.store(
+                builder.fadd(builder.load(out), builder.fpext(total, ir.DoubleType())), out
+            )
         return context.get_dummy_value()
 
     @intrinsic

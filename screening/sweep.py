@@ -43,7 +43,9 @@ class Sweep:
             scores = np.where(dropped, np.nan, scores)
             unusable = np.isnan(scores)
             groups = ~unusable, constant, sparse & ~constant, rare, unusable & ~dropped
-            tallies = np.array([*map(np.count_nonzero, groups), missing[slot.mask][~unusable].sum()])
+            tallies = np.array(
+                [*map(np.count_nonzero, groups), missing[slot.mask][~unusable].sum()]
+            )
             hashing = partial(self.probes.fingerprints, block, slot.mask)
             kept, hashes = strongest(scores, query.size, hashing)
             overview = (

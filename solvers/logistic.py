@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .kernel import kkt_violation, thresholds, trace_path
+from .kernel import kkt_violation, trace_path
 from .problem import Path, Penalty, checked_penalty, warn_unless_converged
 
 TOLERANCE = 1e-9
@@ -37,10 +37,12 @@ def solve_logistic(
         raise ValueError("X must be finite: it holds NaN or infinity")
     if set(np.unique(cases)) != {0, 1}:
         raise ValueError("y must hold both 0 and 1, and nothing else")
-    penalty = checked_penalty(np.array([l1], dtype=float), l2, weights, len(features))
+    l1s = np.array([l1], dtype=float)
+    penalty = checked_penalty(l1s, l2, weights, len(features))
     means = features.mean(axis=1)
     descent = _Descent(Logistic(features - means[:, None], np.ones((1, len(cases))), cases))
-    warn_unless_converged(np.array(descent.minimise(float(l1), penalty, tol)), tol)
+    violation = descent.minimise(penalty.thresholds(l1s)[0], penalty.l2, tol)
+    warn_unless_converged(np.array(violation), tol)
     return float(descent.values[0] - means @ descent.coef), descent.coef
 
 
@@ -56,7 +58,7 @@ def deviances(linear: np.ndarray, cases: np.ndarray) -> np.ndarray:
 def fit_unpenalised(terms: np.ndarray, cases: np.ndarray) -> np.ndarray:
     """Maximum-likelihood coefficients of `terms`, (k, n), each of about unit size."""
     descent = _Descent(Logistic(np.empty((0, len(cases))), terms, cases))
-    descent.minimise(0.0, Penalty(0.0, np.empty(0)), TOLERANCE)
+    descent.minimise(np.empty(0), 0.0, TOLERANCE)
     return descent.values
 
 
@@ -76,7 +78,7 @@ class Logistic:
     coarseness = 3.0
 
     @cached_property
-    def variance(self) -> float:
+    def null_curvature(self) -> float:
         return float(self.cases.var())
 
     @cached_property
@@ -85,7 +87,7 @@ class Logistic:
 
     @property
     def l2_grid(self) -> tuple[float, ...]:
-        return (0.0, 0.02 * self.variance, 0.2 * self.variance)
+        return (0.0, 0.02 * self.null_curvature, 0.2 * self.null_curvature)
 
     def subset(self, columns: np.ndarray) -> Self:
         return replace(self, features=self.features[columns])
@@ -96,15 +98,15 @@ class Logistic:
     def polish(self, path: Path, step: int, penalty: Penalty) -> Path:
         descent = _Descent(self)
         descent.move_to(path.unpenalised[step], path.coefs[step])
-        tolerance = TUNING_TOLERANCE if penalty.scad else TOLERANCE
-        return self._follow(descent, path.l1[[step]], penalty, len(self.features), tolerance)
+        penalty = replace(penalty, weights=penalty.weights_at(step))
+        return self._follow(descent, path.l1[[step]], penalty, len(self.features), TOLERANCE)
 
     def _follow(
         self, descent: "_Descent", l1s: np.ndarray, penalty: Penalty, limit: int, tolerance: float
     ) -> Path:
         steps: list[tuple[np.ndarray, np.ndarray, float, float]] = []
-        for l1 in l1s:
-            violation = descent.minimise(l1, penalty, tolerance)
+        for slopes in penalty.thresholds(l1s):
+            violation = descent.minimise(slopes, penalty.l2, tolerance)
             if steps and np.count_nonzero(descent.coef) > limit:
                 break
             steps.append((descent.coef, descent.values[: len(self.terms)], descent.loss, violation))
@@ -176,10 +178,9 @@ class _Descent:
             edge = self.design @ (added * self.row_weights).T
             self.hessian = np.block([[self.hessian, edge[:old]], [edge.T]])
 
-    def minimise(self, l1: float, penalty: Penalty, tolerance: float) -> float:
+    def minimise(self, slopes: np.ndarray, l2: float, tolerance: float) -> float:
         """Returns the KKT violation reached, relative to the outcome's standard deviation."""
-        unit = np.sqrt(self.problem.variance)
-        slopes = thresholds(l1, penalty.weights, self.coef, 0.0)
+        unit = np.sqrt(self.problem.null_curvature)
         violation = None
         while True:
             if self.full_gradient is None:
@@ -191,15 +192,13 @@ class _Descent:
                 self._admit(entering[np.argsort(-gaps[entering])[: 16 + len(self.members)]])
             elif violation is not None:
                 return violation / unit
-            violation = self._iterate(l1, penalty, tolerance * unit)
+            violation = self._iterate(slopes[self.members], l2, tolerance * unit)
 
-    def _iterate(self, l1: float, penalty: Penalty, tolerance: float) -> float:
-        weights = np.concatenate([np.zeros(self.n_terms), penalty.weights[self.members]])
-        ridge = np.where(np.arange(len(weights)) < self.n_terms, 0.0, penalty.l2)
-        scad_scale = self.problem.variance * penalty.scad
-        ones, previous, fresh = np.ones(len(weights)), np.inf, False
+    def _iterate(self, slopes: np.ndarray, l2: float, tolerance: float) -> float:
+        slopes = np.concatenate([np.zeros(self.n_terms), slopes])
+        ridge = np.where(np.arange(len(slopes)) < self.n_terms, 0.0, l2)
+        ones, previous = np.ones(len(slopes)), np.inf
         for _ in range(MAX_ITERATIONS):
-            slopes = thresholds(l1, weights, self.values, scad_scale)
             gradient = self.gradient - ridge * self.values
             violation = kkt_violation(gradient, self.values, 0.0, slopes, ones)
             if violation <= tolerance:
@@ -210,7 +209,7 @@ class _Descent:
             previous = violation
             gram, start = self.hessian + np.diag(ridge), self.values
             cov = gradient + gram @ start
-            target = trace_path(gram, cov, ones[:1], 0.0, slopes, start, 0.0, len(cov), 1e-12, 100)
+            target = trace_path(gram, cov, slopes[None], 0.0, start, len(cov), 1e-12, 100)
             if not self._step_towards(target[0][0], slopes, ridge) and fresh:
                 break
         return violation

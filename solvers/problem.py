@@ -19,6 +19,9 @@ class Penalty:
     l2: float
     weights: np.ndarray  # (predictors,), or (steps, predictors) where they change along the path
 
+    def weights_at(self, step: int) -> np.ndarray:
+        return self.weights if self.weights.ndim == 1 else self.weights[step]
+
     def thresholds(self, l1s: np.ndarray) -> np.ndarray:
         """l1 times the weights, (steps, predictors). An excluded predictor stays so at l1 = 0."""
         excluded = np.isinf(self.weights)

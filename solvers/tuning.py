@@ -11,6 +11,7 @@ from .problem import Path, Penalty, Problem
 ADAPTIVE = ("aenet", "alasso")
 RIDGED = ("aenet", "enet")
 MAX_GAMMA = 5.0  # the paper's rule at nu = 2/3, the growth rate of d_n
+SCAD_A = 3.7
 STEP = 0.09  # between l1 values, in logs
 DEPTH = 1e-4  # the last l1 over the first
 
@@ -59,6 +60,7 @@ class Fit:
     final: Stage
     curve: np.ndarray  # the criterion along the final path, with df the number of non-zeros
     score: float  # the criterion at the chosen step, with the ridge's df
+    risk: float  # AIC there, likewise
 
 
 def ridge_grid(problem: Problem, method: str) -> tuple[float, ...]:
@@ -76,15 +78,30 @@ def best_of(fits: list[Fit]) -> Fit:
     return next(fit for fit in fits if fit.score <= lowest + 1e-6)
 
 
+def choose_ridge(fits: list[Fit]) -> Fit:
+    """The criterion picks the predictors; among the l2 that agree on them, AIC picks the ridge.
+
+    BIC's price of log n a degree of freedom is what makes selection consistent. Applied to
+    shrinkage too, it buys ever more ridge as n grows, and the bias outweighs the variance saved.
+    """
+    best = best_of(fits)
+    agreeing = [fit for fit in fits if np.array_equal(fit.final.support, best.final.support)]
+    return replace(min(agreeing, key=lambda fit: round(fit.risk, 6)), score=best.score)
+
+
+def scad_penalty(problem: Problem, lasso: Path) -> Penalty:
+    """SCAD's slope at the lasso solution of the same l1: the one-step estimator (Zou and Li)."""
+    sizes = problem.null_curvature * np.abs(lasso.coefs) / lasso.l1[:, None]
+    return Penalty(0.0, np.clip((SCAD_A - sizes) / (SCAD_A - 1), 0, 1))
+
+
 def l1_grid(problem: Problem, weights: np.ndarray, step: float, depth: float) -> np.ndarray:
     """From the l1 that leaves the model empty, down to `depth` times it."""
     top = np.max(np.abs(problem.null_gradient) / weights, initial=1e-100) * (1 + 1e-9)
     return top * np.exp(-step * np.arange(round(-log(depth) / step) + 1))
 
 
-def adaptive_weights(
-    first: Stage, gamma: float, offset: float
-) -> tuple[np.ndarray, np.ndarray]:
+def adaptive_weights(first: Stage, gamma: float, offset: float) -> tuple[np.ndarray, np.ndarray]:
     """The columns that stage 2 may use, and their weights, scaled so that the smallest is 1."""
     sizes = np.abs(first.path.coefs[first.step]) * (1 + first.penalty.l2) + offset
     kept = np.flatnonzero(sizes)
@@ -92,11 +109,21 @@ def adaptive_weights(
     return first.columns[kept], np.exp(np.minimum(logs, 300))
 
 
-def _tune_l1(problem: Problem, search: Search, l2: float) -> Fit:
+def first_path(problem: Problem, l2: float, max_support: int) -> Stage:
+    """The elastic-net path, at its last step."""
     columns = np.arange(len(problem.null_gradient))
-    penalty = Penalty(l2, np.ones(len(columns)), search.method == "scad")
+    penalty = Penalty(l2, np.ones(len(columns)))
     l1s = l1_grid(problem, penalty.weights, STEP * problem.coarseness, DEPTH)
-    path = problem.path(l1s, penalty, search.max_support)
+    path = problem.path(l1s, penalty, max_support)
+    return Stage(columns, penalty, path, len(path.l1) - 1)
+
+
+def _tune_l1(problem: Problem, search: Search, l2: float) -> Fit:
+    deepest = first_path(problem, l2, search.max_support)
+    columns, penalty, path = deepest.columns, deepest.penalty, deepest.path
+    if search.method == "scad":
+        penalty = scad_penalty(problem, path)
+        path = problem.path(path.l1, penalty, search.max_support)
     if search.method not in ADAPTIVE:
         return _choose(problem, search.criterion, columns, penalty, path, None)
     firsts = [Stage(columns, penalty, path, step) for step in _first_steps(problem, search, path)]
@@ -138,6 +165,9 @@ def _choose(
     curve = criterion(problem, path.loss, support)
     step = int(np.argmax(curve <= curve.min() + 1e-6))
     df = ridge_df(problem.curvature(path, step), penalty.l2) if penalty.l2 else support[step]
-    score = criterion(problem, path.loss[[step]], support[[step]], np.array([df]))[0]
+    chosen = path.loss[[step]], support[[step]], np.array([df * path.scale[step]])
+    score, risk = (
+        rule(problem, *chosen)[0] for rule in (criterion, replace(criterion, name="aic"))
+    )
     final = Stage(columns, penalty, path, step)
-    return Fit(first or final, final, curve, float(score))
+    return Fit(first or final, final, curve, float(score), float(risk))

@@ -1,0 +1,1 @@
+"""Where a run happens and what survives it: clusters, memory, locks and saved work."""

@@ -1,0 +1,1 @@
+"""Every input format, each as a `Dataset`. `detect.open_dataset` recognises them."""

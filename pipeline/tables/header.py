@@ -103,10 +103,14 @@ def _named(names: list[str], data: list[Row]) -> Header:
 
 def _unnamed(data: list[Row], known: Collection[str]) -> Header:
     width = len(data[0].cells)
-    first, second = (sum(cell in known for row in data for cell in row.cells[i : i + 1]) for i in (0, 1))
+    first, second = (
+        sum(cell in known for row in data for cell in row.cells[i : i + 1]) for i in (0, 1)
+    )
     repeated = all(row.cells[:1] == row.cells[1:2] for row in data)
     distinct = len({row.cells[1] for row in data if len(row.cells) > 1})
-    two_ids = width > 1 and (repeated or second > first or (width > 2 and second == first and distinct > 2))
+    two_ids = width > 1 and (
+        repeated or second > first or (width > 2 and second == first and distinct > 2)
+    )
     ids = ["FID", "IID"] if two_ids else ["IID"]
     names = ids + [f"PHENO{i + 1}" for i in range(width - len(ids))]
     return Header(names, int(two_ids), 0 if two_ids else None, True, False)

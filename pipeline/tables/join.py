@@ -49,10 +49,14 @@ def align(
                 "order, so the counts must agree."
             )
         if samples is not None or table.samples is not None:
-            messages.note(f"{table.origin}: matched by row order, since one side has no sample ids.")
+            messages.note(
+                f"{table.origin}: matched by row order, since one side has no sample ids."
+            )
         return np.arange(n_samples)
 
     ours, theirs = keys(samples, table.samples)
+    if ours == theirs and not table.in_file:  # frames on one index, which may repeat
+        return np.arange(n_samples)
     wanted = set(ours)
     row_of: dict[str, int] = {}
     conflicts = []
@@ -96,5 +100,7 @@ def _hint(ours: set[str], theirs: set[str]) -> str:
 
     near = {plain(key) for key in ours}
     if alike := sorted(key for key in theirs if plain(key) in near):
-        return f" Ids are compared as text, and {some(alike, 3)} differ only in letter case or zeros."
+        return (
+            f" Ids are compared as text, and {some(alike, 3)} differ only in letter case or zeros."
+        )
     return ""

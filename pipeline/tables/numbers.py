@@ -40,9 +40,13 @@ class NumberReader:
         except ValueError:
             values = np.array([self._one(cell, i, where) for i, cell in enumerate(cells)])
         if len(infinite := np.flatnonzero(np.isinf(values))):
-            raise SisnetError(f"{where(infinite[0])}: the value is infinite. Correct it, or write NA.")
+            raise SisnetError(
+                f"{where(infinite[0])}: the value is infinite. Correct it, or write NA."
+            )
         if self.point and self.comma:
-            raise SisnetError(f"{self.comma}, but {self.point}. Use one decimal mark, and no thousands separator.")
+            raise SisnetError(
+                f"{self.comma}, but {self.point}. Use one decimal mark, and no thousands separator."
+            )
         return values
 
     def _one(self, cell: str, index: int, where: Callable[[int], str]) -> float:

@@ -94,7 +94,9 @@ class Rows:
                 cells = ["" if value is None else str(value) for value in values]
                 yield line, cells + [""] * (width - len(cells))
         except Exception as error:  # zip, XML and openpyxl errors
-            raise SisnetError(f"{self.location}: not a readable .xlsx file ({error}). Save it again.") from None
+            raise SisnetError(
+                f"{self.location}: not a readable .xlsx file ({error}). Save it again."
+            ) from None
 
 
 def _names_ids(line: str) -> bool:

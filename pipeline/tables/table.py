@@ -52,16 +52,26 @@ class Table:
             if len(found) == 1:
                 return found[0]
             if found:
-                raise SisnetError(f"{self.origin}: more than one column is named {name!r}. Rename one.")
-        raise SisnetError(f"{self.origin}: no column is named {name!r}. It has {some(self.names, 20)}.")
+                raise SisnetError(
+                    f"{self.origin}: more than one column is named {name!r}. Rename one."
+                )
+        raise SisnetError(
+            f"{self.origin}: no column is named {name!r}. It has {some(self.names, 20)}."
+        )
 
     def values(self, column: int, messages: Messages, as_text: bool = False) -> np.ndarray:
         """Floats with NaN for missing, or for a column of words, objects with "" for missing."""
         cells, name = self.columns[column], self.names[column]
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "f":
             if len(infinite := np.flatnonzero(np.isinf(cells))):
-                raise SisnetError(f"{self.place(infinite[0])}: {name!r} is infinite. Correct it, or use NaN.")
-            return np.array(["" if x != x else f"{x:.15g}" for x in cells], object) if as_text else cells
+                raise SisnetError(
+                    f"{self.place(infinite[0])}: {name!r} is infinite. Correct it, or use NaN."
+                )
+            return (
+                np.array(["" if x != x else f"{x:.15g}" for x in cells], object)
+                if as_text
+                else cells
+            )
         cells = list(cells)
         categories = isinstance(self.columns[column], np.ndarray)
         sample = [cell for cell in cells[:: len(cells) // 500 + 1] if not is_missing(cell)]
@@ -73,8 +83,14 @@ class Table:
         if n_nines := np.count_nonzero(values == -9):
             if self.plink_style:
                 values[values == -9] = np.nan
-            how = "missing, as PLINK does" if self.plink_style else "a number: write NA if it is missing"
-            messages.note(f"{self.origin}: -9 in {name!r} ({count(n_nines, 'row')}) is read as {how}.")
+            how = (
+                "missing, as PLINK does"
+                if self.plink_style
+                else "a number: write NA if it is missing"
+            )
+            messages.note(
+                f"{self.origin}: -9 in {name!r} ({count(n_nines, 'row')}) is read as {how}."
+            )
         return values
 
     def _labels(self, cells: list[str], name: str, messages: Messages) -> np.ndarray:
@@ -100,7 +116,9 @@ def read_table(location: str, known: Collection[str], messages: Messages) -> Tab
     if not lines:
         raise SisnetError(f"{location}: the table has a header but no rows.")
     columns = list(zip(*cells, strict=True))
-    samples = Samples(list(columns[header.iid]), None if header.fid is None else list(columns[header.fid]))
+    samples = Samples(
+        list(columns[header.iid]), None if header.fid is None else list(columns[header.fid])
+    )
     kept = [i for i in header.value_columns if header.names[i] or (i and any(columns[i]))]
     names = [header.names[i] or f"column{i + 1}" for i in kept]
     values = [columns[i] for i in kept]
@@ -123,7 +141,7 @@ def as_table(given: Any, name: str, samples: Samples | None, messages: Messages)
     if hasattr(given, "iloc"):
         if given.ndim == 1:
             given = given.to_frame(name if given.name is None else given.name)
-        ids = index_ids(given.index) if samples else None
+        ids = index_ids(given.index)
         named = [(str(label), given.iloc[:, i]) for i, label in enumerate(given.columns)]
     else:
         array = np.asarray(given)
@@ -134,7 +152,9 @@ def as_table(given: Any, name: str, samples: Samples | None, messages: Messages)
     if not named:
         raise SisnetError(f"{name} has no columns.")
     values = [_column(column) for _, column in named]
-    return Table(name, ids, [label for label, _ in named], values, range(len(values[0])), in_file=False)
+    return Table(
+        name, ids, [label for label, _ in named], values, range(len(values[0])), in_file=False
+    )
 
 
 def index_ids(index: Any) -> Samples | None:

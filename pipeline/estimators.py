@@ -1,0 +1,257 @@
+"""scikit-learn estimators over the same pipeline as `sisnet.fit`."""
+
+import warnings
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.multiclass import check_classification_targets, type_of_target
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+from .errors import SisnetError
+from .fitting.arrays import array_job, fit_arrays
+from .fitting.tall import fit_tall
+from .messages import Messages
+from .options import Options
+from .results.model import Model
+from .runs.cluster import runner_for
+from .solvers.logistic import probability
+from .sources.arrays import DaskArray
+from .sources.detect import open_dataset
+
+_CHECKS: dict[str, Any] = {"accept_sparse": ("csc", "csr"), "ensure_all_finite": "allow-nan"}
+
+
+def _is_lazy(X: Any) -> bool:
+    return type(X).__module__.partition(".")[0] in ("dask", "zarr")
+
+
+def _as_dask(X: Any) -> Any:
+    import dask.array as da
+
+    return X.to_dask_array(lengths=True) if hasattr(X, "to_dask_array") else da.asarray(X)
+
+
+class _Estimator(BaseEstimator):
+    """NaN in X is missing, and takes the training mean."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.allow_nan = tags.target_tags.required = True
+        return tags
+
+    def _training_data(self, X: Any, y: Any, numeric: bool = True) -> tuple[Any, np.ndarray]:
+        y = y.compute() if hasattr(y, "compute") else y
+        if not _is_lazy(X):
+            return validate_data(self, X, y, y_numeric=numeric, ensure_min_samples=2, **_CHECKS)
+        data = open_dataset(X, Messages(quiet=True))
+        y = column_or_1d(validate_data(self, y=y, y_numeric=numeric))
+        if len(y) != data.n_samples:
+            raise SisnetError(f"X has {data.n_samples:,} samples and y has {len(y):,}.")
+        self.n_features_in_ = data.n_features
+        if data.has_names:
+            self.feature_names_in_ = data.features(np.arange(data.n_features))["feature"]
+        return data, y
+
+    def _new_data(self, X: Any) -> Any:
+        check_is_fitted(self)
+        if not _is_lazy(X):
+            return validate_data(self, X, reset=False, **_CHECKS)
+        names = getattr(self, "feature_names_in_", None)
+        if hasattr(X, "columns") and names is not None and list(X.columns) != list(names):
+            raise SisnetError("X's columns are not those seen in fit, in the same order.")
+        X = _as_dask(X)
+        if X.ndim != 2 or X.shape[1] != self.n_features_in_:
+            raise SisnetError(
+                f"X has shape {X.shape}, but the fit saw {self.n_features_in_} features."
+            )
+        return X
+
+
+def _apply(coef: np.ndarray, means: np.ndarray, intercept: float, values: Any) -> np.ndarray:
+    values = values.toarray() if hasattr(values, "toarray") else np.asarray(values, float)
+    return np.where(np.isnan(values), means, values) @ coef + intercept
+
+
+class _Linear(_Estimator):
+    """Fitted attributes: `coef_` and `coef_se_`, of length p in the input's units, `intercept_`,
+    `tuning_`, `path_` and `criterion_curve_`. The standard errors are asymptotic, not adjusted
+    for selection, and NaN where the coefficient is zero.
+    """
+
+    def _keep(self, model: Model) -> Self:
+        self._columns, self._means = model.columns, model.values("mean")
+        self.coef_, self.coef_se_ = (
+            np.zeros(self.n_features_in_),
+            np.full(self.n_features_in_, np.nan),
+        )
+        self.coef_[self._columns], self.coef_se_[self._columns] = (
+            model.values("coef"),
+            model.values("se"),
+        )
+        self.intercept_ = model.intercept
+        self.tuning_ = (
+            model.tuning
+            | model.search
+            | {f"cv_{key}": value for key, value in model.validation.items()}
+        )
+        self.path_ = {key: model.details[f"path_{key}"] for key in ("l1", "column", "coef")}
+        self.criterion_curve_ = {
+            key.removeprefix("curve_"): values
+            for key, values in model.details.items()
+            if key.startswith("curve_")
+        }
+        for text in model.warnings:
+            warnings.warn(text, UserWarning, stacklevel=3)
+        return self
+
+    def _linear_score(self, X: Any) -> Any:
+        """A dask or zarr array gives a lazy dask array."""
+        X = self._new_data(X)
+        apply = partial(_apply, self.coef_[self._columns], self._means, self.intercept_)
+        if not _is_lazy(X):
+            return apply(X[:, self._columns])
+        return X[:, self._columns].rechunk({1: -1}).map_blocks(apply, drop_axis=1, meta=np.empty(0))
+
+
+class AdaptiveElasticNet(RegressorMixin, _Linear):
+    """Zou and Zhang's adaptive elastic-net on all predictors, tuned by a criterion.
+
+    `method` gives the other four: "enet", "alasso", "lasso" and "scad". Parameters are the
+    command line's options; docs/python.md lists them and the fitted attributes.
+    """
+
+    def __init__(
+        self,
+        gamma: float | None = None,
+        criterion: str = "auto",
+        rescale: str = "calibrated",
+        *,
+        method: str = "aenet",
+        weight_form: str = "exact",
+        folds: int = 5,
+        seed: int = 0,
+    ) -> None:
+        self.gamma, self.criterion, self.rescale = gamma, criterion, rescale
+        self.method, self.weight_form, self.folds, self.seed = method, weight_form, folds, seed
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = self._training_data(X, y)
+        options = Options.of(self.get_params() | {"screen_size": self.n_features_in_})
+        if isinstance(X, DaskArray) and X.n_features <= X.n_samples and options.criterion != "cv":
+            return self._keep(fit_tall(X.array, array_job(X, y, options)))
+        return self._keep(fit_arrays(X, y, options, runner_for(None)))
+
+    def predict(self, X: Any) -> Any:
+        return self._linear_score(X)
+
+
+class _Screened(_Linear):
+    def __init__(
+        self,
+        gamma: float | None = None,
+        criterion: str = "auto",
+        rescale: str = "calibrated",
+        *,
+        method: str = "aenet",
+        screen_size: int | None = None,
+        rounds: int | None = None,
+        weight_form: str = "exact",
+        folds: int = 5,
+        seed: int = 0,
+    ) -> None:
+        self.gamma, self.criterion, self.rescale = gamma, criterion, rescale
+        self.method, self.weight_form, self.folds, self.seed = method, weight_form, folds, seed
+        self.screen_size, self.rounds = screen_size, rounds
+
+
+class ScreenedAdaptiveElasticNet(RegressorMixin, _Screened):
+    """The whole pipeline: screening and rescreening around `AdaptiveElasticNet`."""
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = self._training_data(X, y)
+        return self._keep(fit_arrays(X, y, Options.of(self.get_params()), runner_for(None)))
+
+    def predict(self, X: Any) -> Any:
+        return self._linear_score(X)
+
+
+class ScreenedAdaptiveElasticNetClassifier(ClassifierMixin, _Screened):
+    """The pipeline with a logistic model, for two classes. `classes_[1]` is the case.
+
+    `coef_` is a vector of log odds ratios. `rescale` has no effect on this family.
+    """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = self._training_data(X, y, numeric=False)
+        check_classification_targets(y)
+        if (kind := type_of_target(y, input_name="y")) != "binary":
+            raise SisnetError(
+                f"Only binary classification is supported. The type of the target is {kind}."
+            )
+        self.classes_, cases = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise SisnetError("y has only one class, and a classifier needs two.")
+        return self._keep(
+            fit_arrays(
+                X, cases, Options.of(self.get_params() | {"family": "binomial"}), runner_for(None)
+            )
+        )
+
+    def decision_function(self, X: Any) -> Any:
+        return self._linear_score(X)
+
+    def predict_proba(self, X: Any) -> Any:
+        cases = probability(self._linear_score(X))
+        return np.stack([1 - cases, cases], axis=1)
+
+    def predict(self, X: Any) -> Any:
+        labels = (self._linear_score(X) > 0).astype(int)
+        return (
+            labels.map_blocks(self.classes_.take, meta=self.classes_[:0])
+            if _is_lazy(labels)
+            else self.classes_[labels]
+        )
+
+
+class SureIndependenceScreening(SelectorMixin, _Estimator):
+    """Keep the `screen_size` distinct predictors most correlated with y.
+
+    The default is min(floor(5.5 n^(2/3)), n - 1). `columns_` holds them, strongest first, and
+    `correlations_` their signed correlations.
+    """
+
+    def __init__(self, screen_size: int | None = None) -> None:
+        self.screen_size = screen_size
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = self._training_data(X, y, numeric=False)
+        if y.dtype.kind in "OUS":
+            labels, codes = np.unique(y, return_inverse=True)
+            y = codes if len(labels) == 2 else y.astype(float)
+        details = fit_arrays(
+            X, y, Options.of(self.get_params()), runner_for(None), screen_only=True
+        ).details
+        self.columns_, self.correlations_ = details["screen_column"], details["screen_score"]
+        return self
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        mask = np.zeros(self.n_features_in_, bool)
+        mask[self.columns_] = True
+        return mask
+
+    def transform(self, X: Any) -> Any:
+        return self._new_data(X)[:, np.sort(self.columns_)] if _is_lazy(X) else super().transform(X)

@@ -1,0 +1,264 @@
+"""Run plans over a data set, so that all their steps share each pass.
+
+A plan is a generator. It yields the steps of one round and is sent their results. Plans know
+nothing of Dask; the engine knows nothing of statistics.
+"""
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from xxhash import xxh3_128
+
+from ..errors import RunError, SisnetError, count
+from ..messages import Messages
+from ..options import Options
+from ..runs.cluster import check_versions, cluster_errors
+from ..runs.folder import Saved
+from ..runs.memory import Capacity, estimate, step_bytes
+from ..screening.block import Block, InfiniteValueError
+from ..screening.candidates import Candidates, rank
+from ..screening.columns import Columns
+from ..screening.graph import Layout, gather_graph, scan_graph
+from ..screening.query import NotDosagesError, Query
+from ..screening.runner import Runner, single_blas_thread
+from ..screening.sweep import Sweep, merge_all
+from ..sources.base import Dataset
+from .trait import Trait
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """What a step's `solve` receives, on a worker."""
+
+    index: np.ndarray  # the data's columns, ascending: the carried and the distinct candidates
+    block: Block
+    step: "Step"
+    candidates: Candidates | None
+
+    @cached_property
+    def columns(self) -> Columns:
+        assert self.step.query is not None
+        return Columns(self.block, self.step.query.rows)
+
+    @property
+    def carried(self) -> np.ndarray:
+        return np.searchsorted(self.index, self.step.carry)
+
+    def ranked(self) -> tuple[np.ndarray, np.ndarray]:
+        """Positions of the new predictors, strongest first, and their float64 scores."""
+        assert self.step.query is not None
+        scores = self.columns.scores(self.step.query)[0]
+        scores[self.carried] = np.nan
+        order = rank(scores)[: max(self.step.query.size - len(self.step.carry), 0)]
+        return order, scores[order]
+
+
+@dataclass(frozen=True)
+class Step:
+    """Scan for `query`, if there is one; gather its candidates and `carry`; call `solve`."""
+
+    query: Query | None
+    solve: Callable[[Gathered], Any]
+    carry: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+
+
+Plan = Generator[list[Step], list[Any], T]
+
+
+def ask(steps: list[Step]) -> Plan[list[Any]]:
+    """One round. A step's failure is raised here, in the plan that it belongs to."""
+    results = yield steps
+    for result in results:
+        if isinstance(result, SisnetError):
+            raise result
+    return results
+
+
+def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:
+    """Advance plans in step with each other."""
+    outcomes: list[Any] = [None] * len(plans)
+    replies: dict[int, Any] = dict.fromkeys(range(len(plans)))
+    while True:
+        asked = {}
+        for i, reply in replies.items():
+            try:
+                asked[i] = plans[i].send(reply)
+            except StopIteration as stop:
+                outcomes[i] = stop.value
+        if not asked:
+            return outcomes
+        results = iter((yield [step for steps in asked.values() for step in steps]))
+        replies = {i: [next(results) for _ in steps] for i, steps in asked.items()}
+
+
+def _solve(step: Step, index: np.ndarray, candidates: Candidates | None, block: Block) -> Any:
+    try:
+        return step.solve(Gathered(index, block, step, candidates))
+    except SisnetError as error:
+        return error
+    except np.linalg.LinAlgError as error:
+        return SisnetError(f"the fit failed numerically ({error}). Check for extreme values.")
+
+
+class Engine:
+    def __init__(
+        self, data: Dataset, runner: Runner, messages: Messages, saved: Saved | None = None
+    ) -> None:
+        self.data, self.runner, self.messages, self.saved = data, runner, messages, saved or Saved()
+        self.n_passes, handle = 0, None
+        if runner.client is not None:
+            with cluster_errors(runner.client):
+                check_versions(runner.client, messages)
+                if data.in_memory:
+                    handle = runner.client.scatter([data], broadcast=True, hash=False)[0]
+        self.layout = Layout(data, handle)
+
+    @cached_property
+    def capacity(self) -> Capacity:
+        return Capacity.of(self.runner.client, self.runner.threads)
+
+    def require_room(self, trait: Trait, size: int, options: Options, solves: int) -> None:
+        """Refuse, before any data is read, a fit that would not fit in memory."""
+        cv = options.criterion == "cv"
+        needed = estimate(
+            self.data,
+            self.capacity,
+            len(trait.y),
+            2 * size if cv else size,
+            len(trait.basis),
+            binomial=trait.binomial,
+            whole_gram=cv
+            or options.weight_form == "offset"
+            or size >= self.data.n_features < trait.n,
+            solves=solves * (options.folds if cv else 1),
+        )
+        self.capacity.require(needed, size)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Turn what goes wrong inside a graph into a message for the user."""
+        try:
+            with cluster_errors(self.runner.client), single_blas_thread():
+                yield
+        except InfiniteValueError as error:
+            raise self.data.infinity_error(*error.args) from None
+        except NotDosagesError:
+            raise SisnetError(
+                f"{self.data.location}: --maf needs dosages from 0 to 2, and this data has other "
+                "values."
+            ) from None
+        except MemoryError:
+            raise RunError(
+                "the run ran out of memory. Lower --screen-size, or use a larger machine."
+            ) from None
+
+    def run(self, plan: Plan[T]) -> T:
+        results: Any = None
+        with self.running():
+            while True:
+                try:
+                    steps = plan.send(results)
+                except StopIteration as stop:
+                    return stop.value
+                results = [result for wave in self._waves(steps) for result in self._run_wave(wave)]
+
+    def _waves(self, steps: list[Step]) -> Iterator[list[Step]]:
+        """As many steps to a pass as memory allows."""
+        wave: list[Step] = []
+        held = 0
+        for step in steps:
+            size, n_vectors = (step.query.size, len(step.query.basis) + 2) if step.query else (0, 0)
+            needed = step_bytes(
+                self.data, min(size + len(step.carry), self.data.n_features), n_vectors
+            )
+            if wave and held + needed > self.capacity.wave_bytes:
+                yield wave
+                wave, held = [], 0
+            wave.append(step)
+            held += needed
+        yield wave
+
+    def _run_wave(self, steps: list[Step]) -> list[Any]:
+        scanned = iter(self._scan([step.query for step in steps if step.query]))
+        found = [next(scanned) if step.query else None for step in steps]
+        wanted = [
+            np.union1d(s.carry, c.distinct()) if c else np.unique(s.carry)
+            for s, c in zip(steps, found, strict=True)
+        ]
+        graph, blocks = gather_graph(self.layout, wanted)
+        outputs = [
+            graph.add("solve", _solve, *arguments)
+            for arguments in zip(steps, wanted, found, blocks, strict=True)
+        ]
+        results: list[Any] = [None] * len(steps)
+        with self.messages.progress("Gathering and solving", len(steps), "fits") as advance:
+
+            def receive(position: int, result: Any) -> None:
+                results[position] = result
+                advance()
+
+            self.runner.run(graph, outputs, receive)
+        return results
+
+    def _scan(self, queries: list[Query]) -> list[Candidates]:
+        if not queries:
+            return []
+        self.n_passes += 1
+        data, n_parts, sizes = self.data, self.layout.n_parts, [query.size for query in queries]
+        name = f"scan-{_digest(queries) if self.saved.folder else ''}-{n_parts}"
+        parts = {
+            i: _unflatten(arrays)
+            for i in range(n_parts)
+            if (arrays := self.saved.get(f"{name}-{i}"))
+        }
+        todo = [i for i in range(n_parts) if i not in parts]
+        if parts:
+            self.messages.status(
+                f"Resuming pass {self.n_passes}: {len(parts)} of {count(n_parts, 'part')} already "
+                "scanned."
+            )
+        sweep = Sweep(queries, data.n_samples, data.n_features, data.packed)
+        with self.messages.progress(
+            f"Scanning, pass {self.n_passes}", len(todo), "parts"
+        ) as advance:
+
+            def receive(position: int, found: list[Candidates]) -> None:
+                parts[todo[position]] = found
+                self.saved.put(f"{name}-{todo[position]}", _flatten(found))
+                advance()
+
+            self.runner.run(*scan_graph(self.layout, sweep, todo), receive)
+        return merge_all(sizes, *(parts[i] for i in range(n_parts)))
+
+
+def _digest(queries: list[Query]) -> str:
+    """Plans are deterministic, so a rerun asks the same queries and finds its scans by them."""
+    digest = xxh3_128()
+    for query in queries:
+        for value in vars(query).values():
+            digest.update(
+                value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode()
+            )
+    return digest.hexdigest()
+
+
+def _flatten(found: list[Candidates]) -> dict[str, np.ndarray]:
+    columns = {name: [getattr(one, name) for one in found] for name in vars(found[0])}
+    arrays = {name: np.concatenate(values) for name, values in columns.items()}
+    return arrays | {
+        f"{name}_ends": np.cumsum([len(v) for v in values]) for name, values in columns.items()
+    }
+
+
+def _unflatten(arrays: dict[str, np.ndarray]) -> list[Candidates]:
+    columns = [
+        np.split(arrays[name], arrays[f"{name}_ends"][:-1])
+        for name in Candidates.__dataclass_fields__
+    ]
+    return [Candidates(*values) for values in zip(*columns, strict=True)]

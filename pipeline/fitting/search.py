@@ -1,0 +1,119 @@
+"""Tune a model over a pool of gathered predictors, by an information criterion."""
+
+from dataclasses import replace
+from math import log
+
+import numpy as np
+
+from ..options import Options
+from ..solvers.criteria import Criterion
+from ..solvers.gram import LeastSquares
+from ..solvers.problem import Problem
+from ..solvers.tuning import (
+    MAX_GAMMA,
+    Fit,
+    Search,
+    Stage,
+    choose_ridge,
+    first_path,
+    paper_gamma,
+    ridge_grid,
+    tune,
+)
+from .trait import Trait
+from .workspace import Workspace
+
+WHOLE_POOL = 300  # up to this many predictors, all are in the working set from the start
+GROWTH = 96
+FIRST_LIMIT = 64
+SPARE_SAMPLES = 10  # that a full least-squares fit needs, to give a usable error variance
+
+
+def support_limit(trait: Trait) -> int:
+    """Past 2n / log n, a model picked from more predictors than samples fits noise too well."""
+    return max(min(int(2 * trait.n / log(trait.n)), trait.n // 2), 1)
+
+
+def plan_search(
+    trait: Trait, options: Options, n_candidates: int, pool_size: int, screened: bool
+) -> Search:
+    """Settle the defaults. The caller fills in the ridge grid."""
+    name = options.criterion if options.criterion != "auto" else "ebic" if screened else "bic"
+    gamma = MAX_GAMMA if screened else paper_gamma(len(trait.y), pool_size)
+    roomy = not screened and pool_size + SPARE_SAMPLES < trait.n
+    return Search(
+        options.method,
+        Criterion(name, trait.n, n_candidates),
+        gamma if options.gamma is None else options.gamma,
+        1 / len(trait.y) if options.weight_form == "offset" else 0.0,
+        pool_size if roomy else support_limit(trait),
+        (0.0,),
+    )
+
+
+def tune_whole(
+    problem: Problem, trait: Trait, search: Search, screened: bool
+) -> tuple[Fit, list[Fit]]:
+    """The chosen fit, and the best at each l2."""
+    size = len(problem.null_gradient)
+    if isinstance(problem, LeastSquares) and not screened and size + SPARE_SAMPLES < trait.n:
+        problem = problem.with_noise(trait.n - 1)
+    fits = tune(problem, replace(search, l2s=ridge_grid(problem, search.method)))
+    return choose_ridge(fits), fits
+
+
+def tune_pool(
+    space: Workspace, pool: np.ndarray, search: Search, screened: bool
+) -> tuple[Fit, list[Fit]]:
+    """As `tune_whole`, with the cost following the model's size and not the pool's.
+
+    The working set grows until the lasso path, and the chosen stage 1, meet their KKT conditions
+    over the whole pool. The support allowed doubles while the model takes over a third of it.
+    """
+    space.reset()
+    trait, limit = space.trait, search.max_support
+    if not screened and limit == len(pool):
+        space.admit(pool)
+        return tune_whole(space.problem(), trait, search, screened)
+    space.admit(
+        pool if len(pool) <= WHOLE_POOL or search.weight_offset else _spread(pool, 2 * GROWTH)
+    )
+    search = replace(search, max_support=min(limit, FIRST_LIMIT))
+    while True:
+        while len(space.members) < len(pool) and _grow(
+            space, pool, first_path(space.problem(), 0.0, search.max_support)
+        ):
+            pass
+        pilot = tune(space.problem(), search)[0] if search.max_support < limit else None
+        if (
+            pilot is None
+            or 3 * len((pilot.final if search.criterion.name == "ebic" else pilot.first).support)
+            <= search.max_support
+        ):
+            break
+        search = replace(search, max_support=min(limit, 2 * search.max_support))
+    while True:
+        best, fits = tune_whole(space.problem(), trait, search, True)
+        if len(space.members) == len(pool) or not _grow(space, pool, best.first):
+            return best, fits
+
+
+def _grow(space: Workspace, pool: np.ndarray, stage: Stage) -> bool:
+    """Admit predictors that violate the stage's KKT conditions. False if none does."""
+    outside = np.setdiff1d(pool, space.members)
+    gradient = space.gradient(stage)[outside] / stage.l1
+    if gradient.max() <= 1 + 1e-5:
+        return False
+    order = np.argsort(-gradient.round(4), kind="stable")
+    near = outside[order[gradient[order] > 0.9]]
+    space.admit(_spread(near, max(GROWTH, len(space.members) // 4)))
+    return True
+
+
+def _spread(ranked: np.ndarray, size: int) -> np.ndarray:
+    """`size` of the ranked positions, the best of each few neighbours first.
+
+    Neighbouring variants are near copies, and one of them usually satisfies the rest.
+    """
+    neighbourhood = np.argsort(np.argsort(ranked)) // -(-len(ranked) // size)
+    return ranked[np.sort(np.unique(neighbourhood, return_index=True)[1])]

@@ -1,0 +1,192 @@
+"""The default fit: screen, tune by a criterion, and rescreen given the model while that helps."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..errors import SisnetError
+from ..options import Options
+from ..results.model import Model
+from ..screening.query import Query
+from ..solvers.tuning import Search
+from .describe import copies, describe_fit, describe_screen, empty_model
+from .engine import Gathered, Plan, Step, ask
+from .queries import conditional_query, marginal_query, screen_size
+from .search import plan_search, tune_pool
+from .trait import Trait
+from .workspace import Workspace
+
+MAX_ROUNDS = 10
+FEW = 10  # new predictors in a small pool
+RUNNERS_UP = 5
+
+
+@dataclass(frozen=True)
+class Job:
+    trait: Trait
+    options: Options
+    n_features: int
+
+    @property
+    def size(self) -> int:
+        return min(screen_size(self.trait, self.options), self.n_features)
+
+    def first_query(self, overview: bool) -> Query:
+        """One more than the screen keeps, to learn whether anything was screened out."""
+        return marginal_query(self.trait, self.size + 1, self.options, overview)
+
+
+@dataclass(frozen=True)
+class Round:
+    model: Model | None  # None if it did not improve on the last
+    search: Search
+    screened: bool
+    query: Query | None  # for the next round
+    strongest: list[tuple[int, float]]  # this pass's best columns and scores
+    copies: dict[int, list[int]]
+
+
+def first_screen(job: Job, gathered: Gathered) -> tuple[np.ndarray, np.ndarray, Model]:
+    """The ranked positions and scores, and a model with no predictors that records the screen."""
+    order, scores = gathered.ranked()
+    model = empty_model(job.trait)
+    counts, model.details = describe_screen(gathered, order[: job.size], scores[: job.size])
+    model.counts |= counts
+    if not len(order):
+        raise SisnetError(
+            f"trait {job.trait.name!r} has no predictor to use: {counts['constant']:,} are "
+            "constant "
+            "or all missing over its samples, "
+            f"{counts['below_maf'] + counts['too_many_missing']:,} "
+            f"fail --maf or --max-missing, and {counts['collinear']:,} copy the covariates."
+        )
+    return order, scores, model
+
+
+def screen(job: Job) -> Plan[Model]:
+    """The first pass alone."""
+    [(_, _, model)] = yield from ask([Step(job.first_query(True), partial(first_screen, job))])
+    return model
+
+
+def select(job: Job, overview: bool = True) -> Plan[Model]:
+    [(last, record)] = yield from ask([Step(job.first_query(overview), partial(_first_round, job))])
+    model, proxies, passes = last.model, last.copies, 1
+    stopped = "no predictor was screened out"
+    while last.screened:
+        if passes == (job.options.rounds or MAX_ROUNDS):
+            stopped = "the limit on rounds was reached"
+            break
+        if last.query is None:
+            stopped = "the model fits the trait exactly"
+            break
+        columns, score = model.columns, model.tuning["criterion_value"]
+        solve = partial(_later_round, job, last.search, score)
+        [last] = yield from ask([Step(last.query, solve, np.sort(columns))])
+        model, proxies, passes = last.model or model, last.copies | proxies, passes + 1
+        if set(model.columns) == set(columns):
+            stopped = "the criterion stopped improving"
+            break
+    if (
+        len(model.predictors) >= last.search.max_support
+        and last.search.max_support < record.counts["screened"]
+    ):
+        model.warnings.append(
+            "The model is as large as the criterion allows for this many samples. For prediction, "
+            "try --criterion cv."
+        )
+    return finish(model, record, proxies, passes, stopped, last.strongest)
+
+
+def finish(
+    model: Model,
+    record: Model,
+    proxies: dict[int, list[int]],
+    passes: int,
+    stopped: str,
+    strongest: list[tuple[int, float]],
+) -> Model:
+    """Add the first pass's `record`, and how the search went."""
+    model.counts, model.details = record.counts, model.details | record.details
+    for predictor in model.predictors:
+        predictor["proxy_columns"] = proxies.get(predictor["column"], [])
+    inside = set(model.columns.tolist())
+    outside = [
+        {"column": column, "correlation": score}
+        for column, score in strongest
+        if column not in inside
+    ]
+    model.search = {"passes": passes, "stopped": stopped, "strongest_outside": outside[:RUNNERS_UP]}
+    return model
+
+
+def strongest_of(
+    gathered: Gathered, order: np.ndarray, scores: np.ndarray
+) -> list[tuple[int, float]]:
+    return list(zip(gathered.index[order].tolist(), scores.tolist(), strict=True))
+
+
+def _first_round(job: Job, gathered: Gathered) -> tuple[Round, Model]:
+    order, scores, record = first_screen(job, gathered)
+    screened, pool = len(order) > job.size, order[: job.size]
+    search = plan_search(
+        job.trait, job.options, record.counts["distinct_estimate"], len(pool), screened
+    )
+    return _fit(job, gathered, search, screened, [pool], np.inf, order, scores), record
+
+
+def _later_round(job: Job, search: Search, to_beat: float, gathered: Gathered) -> Round:
+    """A few newcomers are judged apart from the full screen, whose noise can crowd them out."""
+    order, scores = gathered.ranked()
+    held = gathered.carried
+    sizes = sorted({min(size, len(order)) for size in (min(FEW, job.size), job.size)})
+    pools = [np.concatenate([held, order[:size]]) for size in sizes]
+    return _fit(job, gathered, search, True, pools, to_beat, order, scores)
+
+
+def _fit(
+    job: Job,
+    gathered: Gathered,
+    search: Search,
+    screened: bool,
+    pools: list[np.ndarray],
+    to_beat: float,
+    order: np.ndarray,
+    scores: np.ndarray,
+) -> Round:
+    trait, options = job.trait, job.options
+    space = Workspace(trait, gathered.index, gathered.columns, options.rescale)
+    rescreening = screened and options.rounds != 1
+    best = None
+
+    def attempt(pool: np.ndarray) -> np.ndarray:
+        nonlocal best, to_beat
+        tuned = tune_pool(space, pool, search, screened)
+        if tuned[0].score < to_beat - 1e-6:
+            best, to_beat = (
+                describe_fit(trait, space.scaling(), space.problem(), tuned, search, options),
+                tuned[0].score,
+            )
+        return space.members[tuned[0].final.support]
+
+    for pool in pools:
+        chosen = attempt(pool)
+        if rescreening and len(chosen):  # alone, the chosen get weights that noise has not shrunk
+            attempt(chosen)
+    query, columns = None, np.empty(0, np.int64) if best is None else best.columns
+    if best is not None and rescreening:
+        selected = space.standardised(
+            np.searchsorted(gathered.index, columns), trait.rows, trait.basis
+        )
+        query = conditional_query(trait, selected, job.n_features, job.size + len(columns), options)
+    assert gathered.candidates is not None
+    shown = slice(len(columns) + RUNNERS_UP)
+    return Round(
+        best,
+        search,
+        screened,
+        query,
+        strongest_of(gathered, order[shown], scores[shown]),
+        copies(gathered.candidates, columns),
+    )

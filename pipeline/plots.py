@@ -1,0 +1,321 @@
+"""Plots of a result. Each draws on `ax`, or on a new figure, and returns the axes.
+
+`trait` may be left out when the result has only one.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator
+from scipy import special
+
+from .errors import SisnetError
+from .results.model import Model, unpack_text
+from .screening.candidates import Z_STEP, peak_edges
+
+if TYPE_CHECKING:
+    from .results.result import Result
+
+__all__ = ["coefficients", "criterion", "manhattan", "path", "qq", "simulation", "stability"]
+
+_BLUE, _PALE, _RED, _GREY = "#2b5d8a", "#8fb3d1", "#d1492e", "#777777"
+_MOST_ROWS = 30
+
+
+def _axes(
+    ax: Axes | None, title: str, xlabel: str, ylabel: str, size: tuple[float, float] = (5.5, 4)
+) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    ax.set_title(_label(title, 60), loc="left", fontsize=10, y=1.0)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _label(text: str, width: int = 22) -> str:
+    """A user's text, shortened, and never read as mathematics."""
+    text = " ".join(text.split())
+    return (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
+
+
+def _say(ax: Axes, text: str) -> Axes:
+    ax.text(0.5, 0.5, text, ha="center", color=_GREY, transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+    return ax
+
+
+def _log_p(model: Model, scores: np.ndarray) -> np.ndarray:
+    z = np.sqrt(model.chi_square(np.asarray(scores, float)))
+    return -(special.log_ndtr(-z) + np.log(2)) / np.log(10)
+
+
+def manhattan(result: "Result", trait: str | None = None, ax: Axes | None = None) -> Axes:
+    """The first pass's tests in column order, with the screening cut and the selected predictors.
+
+    Below the cut, each bar rises to the strongest predictor in its run of columns. A selected
+    predictor that a later round found is a triangle on the axis.
+    """
+    model, details = result._model(trait), result._details(trait, "peaks")
+    n_features = result._about["input"]["n_features"]
+    edges, variants = peak_edges(n_features), "peak_chrom" in details
+    xlabel = "Chromosome (variants in file order)" if variants else "Column index"
+    ax = _axes(ax, model.trait, xlabel, "\u2212log10 p", (10, 3.4))
+    columns, heights = details["screen_column"], _log_p(model, details["screen_score"])
+    chroms = np.array(unpack_text(details["peak_chrom"]) if variants else [""] * len(edges))
+    starts = np.flatnonzero(np.append(True, chroms[1:] != chroms[:-1]))
+    odd = (np.searchsorted(starts, np.arange(len(edges)), "right") - 1) % 2 == 1
+    bounds, bars = (
+        np.append(edges, n_features),
+        np.minimum(_log_p(model, details["peaks"]), heights[-1]),
+    )
+    for shade, colour in ((False, _BLUE), (True, _PALE)):
+        ax.fill_between(
+            bounds - 0.5,
+            np.append(bars * (odd == shade), 0),
+            step="post",
+            color=colour,
+            linewidth=0,
+        )
+        here = odd[np.searchsorted(edges, columns, "right") - 1] == shade
+        ax.plot(columns[here], heights[here], ".", color=colour, markersize=4)
+    if model.counts["screened"] + model.counts["copies_of_screened"] < model.counts["usable"]:
+        ax.axhline(heights[-1], color="black", linestyle="--", linewidth=0.8, label="screening cut")
+    chosen, later = np.isin(columns, model.columns), np.setdiff1d(model.columns, columns)
+    if chosen.any():
+        ax.plot(columns[chosen], heights[chosen], "o", color=_RED, markersize=5, label="selected")
+    if len(later):
+        ax.plot(
+            later,
+            np.zeros(len(later)),
+            "^",
+            color=_RED,
+            markersize=6,
+            clip_on=False,
+            zorder=5,
+            label="selected in a later round",
+        )
+    if variants:
+        _name_chromosomes(ax, bounds[np.append(starts, len(edges))], chroms[starts])
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.set(
+        xlim=(-0.5 - 0.005 * n_features, 1.005 * n_features - 0.5),
+        ylim=(0, 1.06 * heights[0] + 0.1),
+    )
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=3,
+            frameon=False,
+            fontsize=8,
+            borderaxespad=0,
+        )
+    return ax
+
+
+def _name_chromosomes(ax: Axes, bounds: np.ndarray, names: np.ndarray) -> None:
+    ticks, labels, free = [], [], -np.inf
+    for centre, name in zip((bounds[1:] + bounds[:-1]) / 2, names, strict=True):
+        label = _label(name.removeprefix("chr"), 10)
+        half = (len(label) + 0.6) * bounds[-1] / 230
+        if centre - half > free:
+            ticks.append(centre)
+            labels.append(label)
+            free = centre + half
+    ax.set_xticks(ticks, labels, fontsize=8)
+
+
+def qq(result: "Result", trait: str | None = None, ax: Axes | None = None) -> Axes:
+    """The first pass's p-values against uniform ones, with the inflation factor."""
+    model, details = result._model(trait), result._details(trait, "histogram")
+    ax = _axes(
+        ax,
+        f"Inflation factor {model.inflation():.2f}",
+        "Expected \u2212log10 p",
+        "Observed \u2212log10 p",
+    )
+    counts, root = details["histogram"], np.sqrt(model.counts["samples"])
+    at_least, filled = np.cumsum(counts[::-1])[::-1], np.flatnonzero(counts[:-1])
+    scores, ranks = (filled + 0.5) * Z_STEP / root, at_least[filled] - counts[filled] / 2
+    top = np.abs(details["screen_score"])
+    top = top[top * root >= (len(counts) - 1) * Z_STEP]  # beyond the histogram's last edge
+    scores, ranks = (
+        np.append(scores, top),
+        np.append(ranks, (np.arange(len(top)) + 0.5) * counts[-1] / max(len(top), 1)),
+    )
+    expected = -np.log10(ranks / at_least[0])
+    ax.plot([0, expected.max()], [0, expected.max()], color=_GREY, linewidth=0.8)
+    ax.plot(expected, _log_p(model, scores), ".", color=_BLUE, markersize=4)
+    return ax
+
+
+def path(result: "Result", trait: str | None = None, ax: Axes | None = None) -> Axes:
+    """The last stage's standardised coefficients as l1 falls, with the selected in colour."""
+    model, details = result._model(trait), result._details(trait, "path_coef")
+    ax = _axes(ax, "Coefficient paths", "log10 l1", "Standardised coefficient")
+    if not details["path_coef"].size:
+        return _say(ax, "No predictor entered the path")
+    steps, values = np.log10(details["path_l1"]), details["path_coef"] / details["path_unit"]
+    chosen = np.isin(details["path_column"], model.columns)
+    for group, colour, label in ((~chosen, "#c4c4c4", "not selected"), (chosen, _BLUE, "selected")):
+        if group.any():  # one line, broken by NaN, draws much faster than many
+            broken = np.vstack([values[:, group], np.full(group.sum(), np.nan)]).T.ravel()
+            ax.plot(
+                np.tile(np.append(steps, np.nan), group.sum()),
+                broken,
+                color=colour,
+                linewidth=0.9,
+                label=label,
+            )
+    ax.axvline(
+        np.log10(model.tuning["l1"]), color=_RED, linestyle="--", linewidth=1, label="chosen"
+    )
+    ax.invert_xaxis()
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=3,
+        frameon=False,
+        fontsize=7,
+        borderaxespad=0,
+        handlelength=1.2,
+        columnspacing=0.8,
+    )
+    return ax
+
+
+def criterion(result: "Result", trait: str | None = None, ax: Axes | None = None) -> Axes:
+    """The lowest value of the criterion at each model size, a line for each l2."""
+    model, details = result._model(trait), result._details(trait, "curve_value")
+    name = model.tuning["criterion"]
+    ylabel = {"cv": "Cross-validated loss", "ebic": "Extended BIC", "gcv": "n log GCV"}.get(
+        name, name.upper()
+    )
+    ax = _axes(ax, "Tuning", "Predictors in the model", ylabel)
+    for l2 in np.unique(details["curve_l2"]):
+        sizes, values = (
+            details[key][details["curve_l2"] == l2] for key in ("curve_size", "curve_value")
+        )
+        groups = np.round(6 * np.log1p(sizes)) if name == "cv" else sizes
+        best = [
+            np.flatnonzero(groups == group)[values[groups == group].argmin()]
+            for group in np.unique(groups)
+        ]
+        ax.plot(sizes[best], values[best], ".-", markersize=3, linewidth=1, label=f"l2 = {l2:.2g}")
+    ax.axvline(len(model.predictors), color=_RED, linestyle="--", linewidth=1, label="chosen")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.22 * (high - low))
+    ax.legend(
+        loc="upper center",
+        ncols=4,
+        fontsize=7,
+        handlelength=1.2,
+        columnspacing=0.8,
+        framealpha=1,
+        edgecolor="none",
+    )
+    return ax
+
+
+def _rows(ax: Axes, names: list[str]) -> np.ndarray:
+    ax.set_yticks(
+        range(len(names)), [_label(name) for name in names], fontsize=7 if len(names) > 15 else 8
+    )
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    return np.arange(len(names))
+
+
+def coefficients(result: "Result", trait: str | None = None, ax: Axes | None = None) -> Axes:
+    """The largest effects, with asymptotic 95% intervals that do not allow for selection."""
+    result._require_fit()
+    model = result._model(trait)
+    shown = model.predictors[:_MOST_ROWS]
+    title = (
+        f"Largest {len(shown)} of {len(model.predictors):,} effects"
+        if len(shown) < len(model.predictors)
+        else "Effects"
+    )
+    unit = "Log odds ratio" if model.classes else "Coefficient"
+    ax = _axes(ax, title, f"{unit}, with unadjusted 95% interval", "")
+    if not shown:
+        return _say(ax, "Nothing was selected")
+    rows = _rows(ax, [predictor["feature"] for predictor in shown])
+    ax.errorbar(
+        model.values("coef")[rows],
+        rows,
+        xerr=1.96 * model.values("se")[rows],
+        fmt="o",
+        color=_BLUE,
+        markersize=3.5,
+        linewidth=1,
+    )
+    ax.axvline(0, color=_GREY, linewidth=0.8)
+    return ax
+
+
+def stability(result: "Result", trait: str | None = None, ax: Axes | None = None) -> Axes:
+    """The most often selected groups of correlated predictors, each named by its lead."""
+    about = result._model(trait).stability
+    if not about:
+        raise SisnetError("this plot needs the result of `sisnet.stability`.")
+    ax = _axes(ax, "Stability", "Share of half-samples that select it", "")
+    leads = [
+        record for record in about["frequencies"] if record["column"] == record["group_column"]
+    ]
+    leads = sorted(leads, key=lambda record: -record["group_frequency"])[:_MOST_ROWS]
+    if not leads:
+        return _say(ax, "No half-sample selected anything")
+    rows = _rows(ax, [record["feature"] for record in leads])
+    ax.barh(rows, [record["group_frequency"] for record in leads], color=_PALE, label="its group")
+    ax.barh(rows, [record["frequency"] for record in leads], color=_BLUE, label="the predictor")
+    ax.axvline(about["threshold"], color=_RED, linestyle="--", linewidth=1, label="threshold")
+    ax.set_xlim(0, 1)
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=3,
+        frameon=False,
+        fontsize=7,
+        borderaxespad=0,
+        handlelength=1.2,
+        columnspacing=0.8,
+    )
+    return ax
+
+
+def simulation(table: Any, ax: Axes | None = None) -> Axes:
+    """From `sisnet.simulate`: our MSE against the published one, with 2 standard errors."""
+    if "published_mse" not in table:
+        raise SisnetError("this plot needs one of the paper's tables, from `sisnet.simulate`.")
+    ax = _axes(ax, "Below the line is better than published", "Published MSE", "sisnet MSE")
+    for (method, rows), marker in zip(
+        table.groupby("method", sort=False), "osD^vPX*" * 10, strict=False
+    ):
+        ax.errorbar(
+            rows["published_mse"],
+            rows["mse"],
+            2 * rows["mse_se"],
+            fmt=marker,
+            markersize=4,
+            linewidth=0.8,
+            label=method,
+        )
+    ends = [
+        0.8 * table[["mse", "published_mse"]].min().min(),
+        1.25 * table[["mse", "published_mse"]].max().max(),
+    ]
+    ax.plot(ends, ends, color=_GREY, linewidth=0.8)
+    ax.set(xscale="log", yscale="log")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+    ax.legend(frameon=False, fontsize=8)
+    return ax

@@ -1,0 +1,170 @@
+"""Find, start and check a Dask cluster. `distributed` is imported only if one is in use."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from .._version import __version__
+from ..errors import RunError, SisnetError
+from ..messages import Messages
+
+CONNECT_SECONDS = 10
+
+
+def on_worker() -> bool:
+    if "distributed" not in sys.modules:
+        return False
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
+
+
+def active_client() -> Any:
+    """The user's client. None inside a task, where waiting on other tasks could deadlock."""
+    if "distributed" not in sys.modules or on_worker():
+        return None
+    from distributed import default_client
+
+    try:
+        return default_client()
+    except ValueError:
+        return None
+
+
+def runner_for(client: Any) -> Any:
+    from ..screening.runner import Runner
+
+    return Runner(client or active_client(), threads=1 if on_worker() else None)
+
+
+@contextmanager
+def connect(
+    scheduler: str | None,
+    workers: int | None,
+    memory_limit: str | None,
+    tls_files: tuple[str | None, str | None, str | None] = (None, None, None),
+) -> Iterator[Any]:
+    """A client of that scheduler or of a new cluster on loopback, or None for threads."""
+    if scheduler and (workers or memory_limit):
+        raise SisnetError(
+            "--scheduler names a running cluster, and --workers and --memory-limit start one. Give "
+            "one or the other."
+        )
+    if not (scheduler or workers or memory_limit):
+        yield None
+        return
+    from dask.system import CPU_COUNT
+    from dask.utils import parse_bytes
+    from distributed import Client, LocalCluster
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    with ExitStack() as stack:
+        if scheduler:
+            yield stack.enter_context(_join(scheduler, tls_files))
+            return
+        try:
+            limit: Any = parse_bytes(memory_limit) if memory_limit else "auto"
+        except ValueError:
+            raise SisnetError(
+                f"--memory-limit is {memory_limit!r}. Give a size such as 4GiB."
+            ) from None
+        if limit != "auto" and limit < 200 << 20:
+            raise SisnetError(
+                f"--memory-limit is {memory_limit}, less memory than an idle worker uses. Give at "
+                "least 500MiB."
+            )
+        cluster = LocalCluster(
+            n_workers=workers or CPU_COUNT,
+            threads_per_worker=1,
+            memory_limit=limit,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL,
+        )
+        yield stack.enter_context(Client(stack.enter_context(cluster)))
+
+
+def _join(address: str, tls_files: tuple[str | None, str | None, str | None]) -> Any:
+    from distributed import Client, Security
+
+    security = None
+    if any(tls_files):
+        if not all(name and os.path.isfile(name) for name in tls_files):
+            raise SisnetError(
+                "--tls-ca-file, --tls-cert and --tls-key must all name existing files."
+            )
+        authority, certificate, key = tls_files
+        security = Security(
+            tls_ca_file=authority,
+            tls_client_cert=certificate,
+            tls_client_key=key,
+            require_encryption=True,
+        )
+    try:
+        if os.path.isfile(address):
+            return Client(scheduler_file=address, security=security, timeout=CONNECT_SECONDS)
+        return Client(address, security=security, timeout=CONNECT_SECONDS)
+    except Exception as error:  # address, socket and TLS errors
+        raise RunError(
+            f"cannot connect to the scheduler at {address} ({error}). Check that it is running, "
+            "and for a tls:// address give --tls-ca-file, --tls-cert and --tls-key."
+        ) from None
+
+
+def check_versions(client: Any, messages: Messages) -> None:
+    def version() -> (
+        str | None
+    ):  # nested, so that it is sent by value to where sisnet may be absent
+        try:
+            from sisnet import _version
+        except ImportError:
+            return None
+        return _version.__version__
+
+    workers = client.run(version)
+    for name, found in {"the scheduler": client.run_on_scheduler(version), **workers}.items():
+        if found != __version__:
+            has = f"sisnet {found}" if found else "no sisnet"
+            who = name if name == "the scheduler" else f"the worker {name}"
+            raise RunError(
+                f"{who} has {has}, and this process has version {__version__}. Install the same "
+                "version on all of them."
+            )
+    if not workers:
+        messages.status("The cluster has no workers yet. Waiting for the first to join.")
+
+
+@contextmanager
+def cluster_errors(client: Any) -> Iterator[None]:
+    """Say in plain words that the cluster was lost."""
+    if client is None:
+        yield
+        return
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # vectors of n, many traits
+            yield
+    except KilledWorker:
+        raise RunError(
+            "one task kept killing its worker, most likely for lack of memory. Give the workers "
+            "more, and run the same command again."
+        ) from None
+    except (CancelledError, CommClosedError) as error:
+        raise RunError(
+            f"the connection to the cluster was lost ({error}). Run the same command again to "
+            "continue."
+        ) from None

@@ -1,0 +1,205 @@
+"""The data set: the scan's block protocol, plus the names of samples and predictors."""
+
+import html
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import _version
+from ..errors import RunError, SisnetError, size_text, some
+from ..files import signature
+from ..screening.block import Block, packed_width
+from ..tables.table import Samples, Table
+
+BLOCK_BYTES = 8 << 20
+MAX_SAMPLES = 20_000_000
+MAX_FEATURES = 1_000_000_000
+MAX_BYTES = 1 << 47
+MAX_CHUNK_BYTES = 1 << 31
+NAME_BATCH = 1 << 16
+
+# Parallel arrays: "feature", and for variants the four fields below. Text is of dtype object.
+Features = dict[str, np.ndarray]
+VARIANT_FIELDS = ("chrom", "pos", "effect_allele", "other_allele")
+
+
+class Dataset:
+    """A samples x predictors matrix that is read only when needed. Get one from `sisnet.open`.
+
+    `shape`, `sample_ids` and `feature_table` are public; the rest is for sisnet's own use.
+    """
+
+    format = "array"
+    in_memory = False
+    has_names = True
+    client_only: tuple[str, ...] = ("samples",)  # attributes that do not travel to workers
+
+    def __init__(self, location: str, n_samples: int, n_features: int, dtype: Any) -> None:
+        """`dtype` is that of the blocks: uint8 for packed genotypes, or a float."""
+        check_shape(location, n_samples, n_features)
+        self.location, self.n_samples, self.n_features = location, int(n_samples), int(n_features)
+        self.dtype = np.dtype(dtype)
+        self.packed = self.dtype == np.uint8
+        self.width = packed_width(self.n_samples) if self.packed else self.n_samples
+        self.feature_bytes = self.width * self.dtype.itemsize
+        if self.feature_bytes * self.n_features > MAX_BYTES:
+            raise SisnetError(f"{location}: its shape {self.shape} is past the limit of 128 TiB.")
+        self.block_features = max(BLOCK_BYTES // self.feature_bytes, 1)
+        self.files: Sequence[str] = [location]
+        self.notes: list[str] = []
+        self.version = _version.__version__
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_samples, self.n_features
+
+    @property
+    def sample_ids(self) -> list[str] | None:
+        return self.samples.iids if self.samples else None
+
+    def feature_table(self, columns: Sequence[int] | None = None) -> Any:
+        """The names of these predictors, or of all, as a frame indexed by column."""
+        import pandas as pd
+
+        index = np.arange(self.n_features) if columns is None else np.asarray(columns, np.int64)
+        return pd.DataFrame(self.features(index), index=index)
+
+    # What a format provides.
+
+    def read_block(self, start: int, stop: int) -> Block:
+        raise NotImplementedError
+
+    @cached_property
+    def samples(self) -> Samples | None:
+        return self.read_samples()
+
+    def read_samples(self) -> Samples | None:
+        return None
+
+    def read_features(self, columns: np.ndarray) -> Features:
+        """For ascending columns, at least one."""
+        return {"feature": columns.astype(str).astype(object)}
+
+    def phenotypes(self) -> Table | None:
+        """Traits that came with the predictors, in the samples' order."""
+        return None
+
+    def signature(self) -> str:
+        return signature(*self.files)
+
+    def boundaries(self) -> np.ndarray:
+        return np.append(np.arange(0, self.n_features, self.block_features), self.n_features)
+
+    def read_tasks(self) -> tuple[dict, list] | None:
+        return None
+
+    # What is built on that.
+
+    def read(self, start: int, stop: int) -> Block:
+        if self.version != _version.__version__:
+            raise RunError(
+                f"a worker runs sisnet {_version.__version__} and this process runs "
+                f"{self.version}. Install the same version on both."
+            )
+        try:
+            block = self.read_block(start, stop)
+        except OSError as error:
+            raise RunError(
+                f"{self.location}: cannot be read ({error}). On a cluster, every worker must see "
+                "the data at this same path or URL."
+            ) from None
+        if block.data.shape != (stop - start, self.width) or block.data.dtype != self.dtype:
+            raise SisnetError(f"{self.location}: its contents do not match its shape {self.shape}.")
+        return block
+
+    def features(self, columns: np.ndarray) -> Features:
+        """For columns in any order."""
+        if len(columns) and not 0 <= columns.min() <= columns.max() < self.n_features:
+            raise IndexError(f"columns run from 0 to {self.n_features - 1}")
+        unique, inverse = np.unique(columns, return_inverse=True)
+        found = self.read_features(unique if len(unique) else np.zeros(1, np.int64))
+        return {name: values[inverse] for name, values in found.items()}
+
+    def feature_batches(self) -> Iterator[tuple[int, Features]]:
+        for start in range(0, self.n_features, NAME_BATCH):
+            yield (
+                start,
+                self.read_features(np.arange(start, min(start + NAME_BATCH, self.n_features))),
+            )
+
+    def infinity_error(self, row: int, column: int) -> SisnetError:
+        sample = f" (sample {self.samples.iids[row]!r})" if self.samples else ""
+        feature = self.features(np.array([column]))["feature"][0]
+        return SisnetError(
+            f"{self.location}: feature {feature!r} is infinite, or too large to square, in row "
+            f"{row}{sample}. Correct the value, or make it NaN for missing."
+        )
+
+    def describe(self) -> dict[str, str]:
+        first = self.features(np.arange(min(self.n_features, 6)))["feature"]
+        return {
+            "input": self.location,
+            "format": self.format,
+            "shape": f"{self.n_samples:,} samples x {self.n_features:,} predictors",
+            "type": "2-bit genotypes" if self.packed else str(self.dtype),
+            "size": size_text(self.feature_bytes * self.n_features),
+            "chunks": f"{len(self.boundaries()) - 1:,}, of up to "
+            f"{min(self.block_features, self.n_features):,} predictors",
+            "samples": some(self.samples.iids) if self.samples else "no ids; rows match by order",
+            "predictors": some(first),
+        }
+
+    def __repr__(self) -> str:
+        return f"<sisnet.Dataset: {self.format}, {self.n_samples:,} x {self.n_features:,}, {self.location}>"
+
+    def _repr_html_(self) -> str:
+        rows = (
+            f"<tr><th>{k}</th><td>{html.escape(v)}</td></tr>" for k, v in self.describe().items()
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key not in self.client_only}
+
+
+def check_shape(location: str, n_samples: int, n_features: int) -> None:
+    if n_samples < 1 or n_features < 1:
+        raise SisnetError(
+            f"{location}: it is empty, with {n_samples} samples and {n_features} predictors."
+        )
+    if n_samples > MAX_SAMPLES or n_features > MAX_FEATURES:
+        raise SisnetError(
+            f"{location}: it claims {n_samples:,} samples and {n_features:,} predictors. The "
+            f"limits are {MAX_SAMPLES:,} and {MAX_FEATURES:,}; check that the file is intact."
+        )
+
+
+def float_type(location: str, dtype: Any) -> np.dtype:
+    """The smaller of float32 and float64 that holds every value."""
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
+        raise SisnetError(f"{location}: it holds {dtype}, but predictors must be real numbers.")
+    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+
+
+def text(values: Any) -> np.ndarray:
+    """Strings, or bytes in UTF-8, as an object array."""
+    cells = values.tolist() if hasattr(values, "tolist") else values
+    decoded = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in cells]
+    return np.array(decoded, object)
+
+
+def join_features(parts: Sequence[Features]) -> Features:
+    shared = [name for name in parts[0] if all(name in part for part in parts)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in shared}
+
+
+def labels(features: Features) -> np.ndarray:
+    """The ids, with chrom:pos:other:effect for a variant that has none."""
+    names = features["feature"].copy()
+    if "chrom" in features:
+        for i in np.flatnonzero(names == "."):
+            fields = ("chrom", "pos", "other_allele", "effect_allele")
+            names[i] = ":".join(str(features[field][i]) for field in fields)
+    return names

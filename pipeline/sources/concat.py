@@ -1,0 +1,114 @@
+"""One cohort in several files, side by side, with the samples aligned by id."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import SisnetError, count, some
+from ..screening.block import Block, stack
+from ..tables.join import keys, repeats
+from ..tables.table import Samples, Table
+from .base import Dataset, Features, join_features
+
+
+class Concat(Dataset):
+    def __init__(self, parts: Sequence[Dataset]) -> None:
+        self.parts, first = list(parts), parts[0]
+        matches = np.array([_match(first, part) for part in parts])
+        shared = np.all(matches >= 0, axis=0)
+        if not shared.any():
+            raise SisnetError(
+                f"{first.location} and the other files have no sample in common. Check the ids."
+            )
+        self.first_rows = np.flatnonzero(shared)
+        self.rows = [
+            None if np.array_equal(rows, np.arange(part.n_samples)) else rows
+            for part, rows in zip(parts, matches[:, shared], strict=True)
+        ]
+        self.offsets = np.cumsum([0] + [part.n_features for part in parts])
+        location = f"{first.location} and {count(len(parts) - 1, 'more file')}"
+        dtype = np.result_type(*(part.dtype for part in parts))
+        super().__init__(location, len(self.first_rows), self.offsets[-1], dtype)
+        self.format = " and ".join(dict.fromkeys(part.format for part in parts))
+        self.in_memory = any(part.in_memory for part in parts)
+        self.has_names = all(part.has_names for part in parts)
+        self.block_features = max(part.block_features for part in parts)
+        for part in parts:
+            self.notes += part.notes
+            if absent := part.n_samples - self.n_samples:
+                self.notes.append(
+                    f"{part.location}: left out {count(absent, 'sample')} that not every file has."
+                )
+
+    def boundaries(self) -> np.ndarray:
+        starts = [
+            part.boundaries()[:-1] + offset
+            for part, offset in zip(self.parts, self.offsets, strict=False)
+        ]
+        return np.concatenate([*starts, [self.n_features]])
+
+    def read_block(self, start: int, stop: int) -> Block:
+        blocks = []
+        for part, rows, offset in zip(self.parts, self.rows, self.offsets.tolist(), strict=False):
+            low, high = max(start - offset, 0), min(stop - offset, part.n_features)
+            if low < high:
+                block = part.read(low, high)
+                block = block if rows is None else block.take_samples(rows)
+                same = part.dtype == self.dtype
+                blocks.append(
+                    block if same else Block(block.values().astype(self.dtype), self.n_samples)
+                )
+        return stack(blocks)
+
+    def read_samples(self) -> Samples | None:
+        samples = self.parts[0].samples
+        return samples.take(self.first_rows) if samples else None
+
+    def phenotypes(self) -> Table | None:
+        table = self.parts[0].phenotypes()
+        if table is None:
+            return None
+        lines, *columns = (
+            [cells[i] for i in self.first_rows] for cells in (table.lines, *table.columns)
+        )
+        return replace(table, samples=self.samples, columns=columns, lines=lines)
+
+    def read_features(self, columns: np.ndarray) -> Features:
+        if not self.has_names:
+            return super().read_features(columns)
+        groups = np.split(columns, np.searchsorted(columns, self.offsets[1:-1]))
+        places = zip(self.parts, groups, self.offsets, strict=False)
+        return join_features([part.features(group - offset) for part, group, offset in places])
+
+    def feature_batches(self) -> Iterator[tuple[int, Features]]:
+        if not self.has_names:
+            yield from super().feature_batches()
+            return
+        shared = self.read_features(np.zeros(1, np.int64))
+        for part, offset in zip(self.parts, self.offsets.tolist(), strict=False):
+            for start, batch in part.feature_batches():
+                yield offset + start, {name: batch[name] for name in shared}
+
+    def signature(self) -> str:
+        return "".join(part.signature() for part in self.parts)
+
+
+def _match(first: Dataset, other: Dataset) -> np.ndarray:
+    """The other file's row for each of the first file's samples, or -1."""
+    if first.samples is None or other.samples is None:
+        if first.n_samples != other.n_samples or first.samples or other.samples:
+            raise SisnetError(
+                f"{first.location} and {other.location} cannot be aligned: either all files need "
+                "sample ids, or none may have them and their sample counts must agree."
+            )
+        return np.arange(first.n_samples)
+    ours, theirs = keys(first.samples, other.samples)
+    if ours == theirs:
+        return np.arange(len(ours))
+    if repeated := repeats(ours) + repeats(theirs):
+        raise SisnetError(
+            f"{other.location}: cannot be aligned, because the ids {some(repeated)} repeat."
+        )
+    row_of = {key: row for row, key in enumerate(theirs)}
+    return np.array([row_of.get(key, -1) for key in ours])

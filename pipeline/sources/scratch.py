@@ -1,0 +1,109 @@
+"""Temporary copies of inputs that cannot be scanned where they are."""
+
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..errors import SisnetError
+from ..files import read_range, write_failure
+from ..messages import Messages
+from ..screening.block import Block
+from ..tables.table import Samples
+from .base import Dataset, Features, text
+from .variant_file import VariantFile
+
+
+class Scratch:
+    """A folder made on first use, and removed when the last data set that uses it goes."""
+
+    def __init__(self, messages: Messages, parent: str | None = None) -> None:
+        """`parent` is given by `convert`, which keeps the data itself."""
+        self.messages, self.parent, self.folder = messages, parent, ""
+
+    def new_file(self, location: str | None) -> str:
+        """A new empty file, for a copy of `location`."""
+        if not self.folder:
+            self.folder = tempfile.mkdtemp(prefix="sisnet-", dir=self.parent)
+            weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+        if location and self.parent is None:
+            self.messages.status(
+                f"{location} cannot be scanned in place, so it is copied to a temporary folder. "
+                f"To do that once and keep it: sisnet convert {location} STORE.zarr"
+            )
+        handle, path = tempfile.mkstemp(dir=self.folder)
+        os.close(handle)
+        return path
+
+
+class Spool(Dataset):
+    """A file of raw arrays, each (predictors, a run of samples), with names from its reader."""
+
+    client_only = ("samples", "ids", "names", "scratch")
+    ids: Samples | None
+    names: np.ndarray | VariantFile
+
+    def __init__(
+        self,
+        location: str,
+        kind: str,
+        scratch: Scratch,
+        arrays: Iterable[np.ndarray],
+        n_samples: int | None = None,
+    ) -> None:
+        """With `n_samples` the arrays follow on in predictors; without it, in samples."""
+        self.format, self.scratch, self.path = kind, scratch, scratch.new_file(location)
+        shapes, dtype = [], np.dtype(float)
+        unit = "predictors" if n_samples else "samples"
+        with (
+            open(self.path, "wb", buffering=0) as file,
+            scratch.messages.progress("Reading", None, unit) as advance,
+        ):
+            for array in arrays:
+                try:
+                    np.ascontiguousarray(array).tofile(file)
+                except OSError as error:
+                    raise write_failure(
+                        f"The temporary folder {scratch.folder} (set by TMPDIR)", error
+                    ) from None
+                shapes.append(array.shape)
+                dtype = array.dtype
+                advance(array.shape[0 if n_samples else 1])
+        if not shapes:
+            raise SisnetError(f"{location}: it holds no {unit}.")
+        self.runs = [shapes[0][1]] if n_samples else [shape[1] for shape in shapes]
+        n_features = sum(shape[0] for shape in shapes) if n_samples else shapes[0][0]
+        super().__init__(location, n_samples or sum(self.runs), n_features, dtype)
+
+    def named(self, ids: Any, names: Any) -> "Spool":
+        self.ids = ids if ids is None or isinstance(ids, Samples) else Samples(list(text(ids)))
+        self.names = names if isinstance(names, VariantFile) else text(names)
+        return self
+
+    def read_block(self, start: int, stop: int) -> Block:
+        parts, offset = [], 0
+        for run in self.runs:
+            size = run * self.dtype.itemsize
+            raw = read_range(self.path, offset + start * size, (stop - start) * size)
+            parts.append(raw.view(self.dtype).reshape(stop - start, run))
+            offset += self.n_features * size
+        return Block(np.hstack(parts), self.n_samples)
+
+    def read_samples(self) -> Samples | None:
+        return self.ids
+
+    def read_features(self, columns: np.ndarray) -> Features:
+        if isinstance(self.names, VariantFile):
+            return self.names.take(columns)
+        return {"feature": self.names[columns]}
+
+    def feature_batches(self) -> Iterator[tuple[int, Features]]:
+        return (
+            self.names.batches()
+            if isinstance(self.names, VariantFile)
+            else super().feature_batches()
+        )

@@ -1,0 +1,291 @@
+"""Writing a store: chunks in parallel, resumable, and marked complete last."""
+
+import json
+import os
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from xxhash import xxh3_64_intdigest
+from zarr.codecs import Crc32cCodec, ZstdCodec
+
+from .._version import __version__
+from ..errors import RunError, SisnetError, count
+from ..files import exists, filesystem, is_url, read_range, write_failure
+from ..messages import Messages
+from ..runs.lock import exclusive
+from ..screening.block import InfiniteValueError, pack_dosages, packed_width
+from ..screening.runner import Graph, Runner
+from .base import BLOCK_BYTES, MAX_CHUNK_BYTES, NAME_BATCH, Dataset, Features, join_features
+from .store import FORMAT_VERSION, chunk_location
+
+_JOURNAL = "unfinished.json"
+_WAVE = 4096  # chunks to a graph
+
+
+class _NotHardCalls(Exception):
+    pass
+
+
+def write_store(
+    open_input: Callable[[str | None], Dataset],
+    target: str,
+    runner: Runner,
+    messages: Messages,
+    overwrite: bool,
+    chunk_size: int | None,
+) -> None:
+    """`open_input` is given a folder for any temporary copy that it needs."""
+    with _workplace(target, overwrite) as (work, scratch):
+        data = open_input(scratch)
+        for note in data.notes:
+            messages.note(note)
+        if not data.in_memory and any(f"{name}/".startswith(f"{target}/") for name in data.files):
+            raise SisnetError(f"{target} is the input itself. Choose another name for the store.")
+        try:
+            try:
+                hard_calls = data.packed or pack_dosages(data.read(0, 1).data) is not None
+                _Writer(data, work, hard_calls, chunk_size, messages).write(runner)
+            except _NotHardCalls:
+                _Writer(data, work, False, chunk_size, messages).write(runner)
+        except InfiniteValueError as error:
+            raise data.infinity_error(*error.args) from None
+
+
+def _about(location: str) -> dict[str, Any] | None:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return dict(
+            json.loads(read_range(f"{location}/zarr.json", 0, 1 << 24).tobytes())["attributes"][
+                "sisnet"
+            ]
+        )
+    return None
+
+
+@contextmanager
+def _workplace(target: str, overwrite: bool) -> Iterator[tuple[str, str | None]]:
+    """Where to build. A local store is built beside its name; an object store cannot rename."""
+    fs, path = filesystem(target)
+    if exists(target) and (not fs.isdir(path) or fs.ls(path)):
+        about = _about(target)
+        if about is None:
+            raise SisnetError(
+                f"{target} exists and is not a sisnet store, so it is left alone. Choose another "
+                "name."
+            )
+        if about.get("complete") and not overwrite:
+            raise SisnetError(f"{target} exists already. Choose another name, or give --overwrite.")
+    if is_url(target):
+        yield target, None
+        return
+    outer = Path(f"{target}.partial")
+    if outer.exists() and not {p.name for p in outer.iterdir()} <= {
+        "lock",
+        "store",
+        "scratch",
+        "old",
+    }:
+        raise SisnetError(
+            f"{outer} is in the way, and sisnet did not make it. Move it, or choose another name."
+        )
+    try:
+        with exclusive(outer, target):
+            for leftover in ("scratch", "old"):
+                shutil.rmtree(outer / leftover, ignore_errors=True)
+            (outer / "scratch").mkdir()
+            try:
+                yield str(outer / "store"), str(outer / "scratch")
+            except SisnetError as error:
+                if not isinstance(error, RunError):
+                    shutil.rmtree(outer, ignore_errors=True)
+                raise
+            if os.path.exists(target):
+                os.replace(target, outer / "old")
+            os.replace(outer / "store", target)
+            shutil.rmtree(outer, ignore_errors=True)
+    except OSError as error:
+        raise write_failure(target, error) from None
+
+
+def _write_chunk(
+    data: Dataset, store: str, chunk: int, size: int, pack: bool, saved: int | None
+) -> int:
+    """Returns the chunk's digest. One that is on disk with the `saved` digest is not written again."""
+    location, width = (
+        chunk_location(store, chunk),
+        packed_width(data.n_samples) if pack else data.width,
+    )
+    out = np.zeros((size, width), np.uint8 if pack else data.dtype)
+    with suppress(OSError):
+        if (
+            saved is not None
+            and xxh3_64_intdigest(read_range(location, 0, out.nbytes).data) == saved
+        ):
+            return saved
+    first, stop = chunk * size, min((chunk + 1) * size, data.n_features)
+    cuts = [
+        first,
+        *range((first // data.block_features + 1) * data.block_features, stop, data.block_features),
+        stop,
+    ]
+    for low, high in pairwise(cuts):
+        block: Any = data.read(low, high)
+        if not block.packed and np.isinf(block.data).any():
+            column, row = np.argwhere(np.isinf(block.data))[0].tolist()
+            raise InfiniteValueError(row, low + column)
+        if pack and not block.packed and (block := pack_dosages(block.data)) is None:
+            raise _NotHardCalls
+        out[low - first : high - first] = block.data
+    fs, path = filesystem(location)
+    if not is_url(location):
+        fs.makedirs(os.path.dirname(path), exist_ok=True)
+    fs.pipe_file(path, out.tobytes() if is_url(location) else out.data)
+    return xxh3_64_intdigest(out.data)
+
+
+class _Writer:
+    def __init__(
+        self, data: Dataset, store: str, pack: bool, chunk_size: int | None, messages: Messages
+    ) -> None:
+        self.data, self.store, self.messages = data, store, messages
+        self.fs, self.path = filesystem(store)
+        self.origin = (
+            None
+            if data.in_memory
+            else [__version__, data.signature(), list(data.shape), chunk_size]
+        )
+        journal = self._journal()
+        self.digests = {int(chunk): digest for chunk, digest in journal.get("digests", {}).items()}
+        self.pack = pack and journal.get("pack", True)
+        if self.pack != journal.get("pack"):
+            self.digests = {}
+        self.dtype = np.dtype(np.uint8) if self.pack else data.dtype
+        self.width = packed_width(data.n_samples) if self.pack else data.width
+        feature_bytes = self.width * self.dtype.itemsize
+        wanted = chunk_size or BLOCK_BYTES // feature_bytes
+        self.size = max(min(wanted, data.n_features, MAX_CHUNK_BYTES // feature_bytes), 1)
+        self.saved_at = 0.0
+
+    def _journal(self) -> dict[str, Any]:
+        with suppress(OSError, ValueError):
+            journal = json.loads(self.fs.cat_file(f"{self.path}/{_JOURNAL}"))
+            if self.origin and journal["origin"] == self.origin:
+                return dict(journal)
+            self.messages.status(
+                "The input has changed since the unfinished conversion: starting again."
+            )
+        return {}
+
+    def _save_journal(self) -> None:
+        journal = {"origin": self.origin, "pack": self.pack, "digests": self.digests}
+        self.fs.pipe_file(f"{self.path}/{_JOURNAL}.new", json.dumps(journal).encode())
+        self.fs.mv(f"{self.path}/{_JOURNAL}.new", f"{self.path}/{_JOURNAL}")
+        self.saved_at = time.monotonic()
+
+    def write(self, runner: Runner) -> None:
+        data, table = self.data, self.data.phenotypes()
+        if self.digests:
+            self.messages.status(f"Resuming: {count(len(self.digests), 'chunk')} written before.")
+        elif self.fs.exists(self.path):
+            self.fs.rm(self.path, recursive=True)
+        about: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "complete": False,
+            "encoding": "2bit" if self.pack else self.dtype.name,
+            "n_samples": data.n_samples,
+            "n_features": data.n_features,
+            "phenotypes": table.names if table else [],
+            "written_by": f"sisnet {__version__}",
+        }
+        self.group = zarr.open_group(self.store, mode="a", zarr_format=3)
+        self.group.attrs["sisnet"] = about
+        if not self.digests:
+            shape, chunks = (data.n_features, self.width), (self.size, self.width)
+            self.group.create_array(
+                "data", shape=shape, chunks=chunks, dtype=self.dtype, compressors=None
+            )
+        checksums = self._write_chunks(runner)
+        whole: dict[str, Any] = {"checksum": checksums}
+        if data.samples:
+            whole |= {"sample_id": data.samples.iids, "family_id": data.samples.fids}
+        whole |= {f"phenotype_{i}": cells for i, cells in enumerate(table.columns if table else [])}
+        names = [name for name, values in whole.items() if values is not None]
+        for name in names:
+            values = whole[name] if name == "checksum" else np.array(whole[name], object)
+            self._create(name, len(values), values.dtype)[:] = values
+        names += self._write_features() if data.has_names else []
+        self.group.attrs["sisnet"] = about | {"arrays": names, "complete": True}
+        with suppress(FileNotFoundError):
+            self.fs.rm_file(f"{self.path}/{_JOURNAL}")
+
+    def _write_chunks(self, runner: Runner) -> np.ndarray:
+        n_chunks = -(-self.data.n_features // self.size)
+        with self.messages.progress("Converting", n_chunks, "chunks") as advance:
+            for first in range(0, n_chunks, _WAVE):
+
+                def receive(position: int, digest: int, first: int = first) -> None:
+                    self.digests[first + position] = digest
+                    advance()
+                    if time.monotonic() - self.saved_at > 0.1 + len(self.digests) * 1e-4:
+                        self._save_journal()
+
+                graph = Graph()
+                source = graph.share("source", self.data)
+                outputs = [
+                    graph.add(
+                        "convert",
+                        _write_chunk,
+                        source,
+                        self.store,
+                        i,
+                        self.size,
+                        self.pack,
+                        self.digests.get(i),
+                    )
+                    for i in range(first, min(first + _WAVE, n_chunks))
+                ]
+                runner.run(graph, outputs, receive)
+        self._save_journal()
+        if not exists(chunk_location(self.store, n_chunks - 1)):
+            raise RunError(
+                f"{self.store}: the workers wrote to another disk. Choose a place that all "
+                "machines share."
+            )
+        return np.array([self.digests[i] for i in range(n_chunks)], np.uint64)
+
+    def _create(self, name: str, length: int, dtype: np.dtype) -> Any:
+        return self.group.create_array(
+            name,
+            shape=(length,),
+            chunks=(min(length, NAME_BATCH),),
+            dtype=str if dtype.kind == "O" else dtype,
+            compressors=(ZstdCodec(level=1), Crc32cCodec()),
+            config={"write_empty_chunks": True},
+            overwrite=True,
+        )
+
+    def _write_features(self) -> list[str]:
+        arrays: dict[str, Any] = {}
+        held: list[Features] = []
+        written = 0
+        for start, batch in self.data.feature_batches():
+            held.append(batch)
+            stop = start + len(batch["feature"])
+            ready = (stop if stop == self.data.n_features else stop - stop % NAME_BATCH) - written
+            if ready:  # whole chunks only, so that none is rewritten
+                joined = join_features(held)
+                for name, values in joined.items():
+                    if name not in arrays:
+                        arrays[name] = self._create(name, self.data.n_features, values.dtype)
+                    arrays[name][written : written + ready] = values[:ready]
+                held, written = (
+                    [{name: values[ready:] for name, values in joined.items()}],
+                    written + ready,
+                )
+        return list(arrays)

@@ -1,0 +1,109 @@
+"""A .bim or .pvar file. Only the lines asked for are split, so memory does not grow with it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..errors import SisnetError
+from ..files import open_binary
+from .base import Features, join_features
+
+_READ_BYTES = 1 << 21
+_MAX_LINE = 1 << 26
+_BIM = {"chrom": 0, "feature": 1, "pos": -3, "effect_allele": -2, "other_allele": -1}
+_PVAR = {
+    "chrom": "#CHROM",
+    "feature": "ID",
+    "pos": "POS",
+    "effect_allele": "ALT",
+    "other_allele": "REF",
+}
+
+
+class VariantFile:
+    def __init__(self, location: str) -> None:
+        self.location, self.fields, self.n_fields = location, _BIM, (5, 6)
+        self.marks: list[tuple[int, int]] = []  # each piece's first variant and byte
+        self.n_variants = offset = 0
+        with open_binary(location) as file:
+            for line in iter(lambda: file.readline(_MAX_LINE), b""):
+                plain = line.removeprefix(b"\xef\xbb\xbf")
+                if not plain.startswith(b"#"):
+                    offset += len(line) - len(plain)
+                    break
+                offset += len(line)
+                if plain.startswith(b"#CHROM"):
+                    self._use_header(plain.decode(errors="replace").split())
+        with open_binary(location) as file:
+            file.read(offset)
+            while piece := file.read(_READ_BYTES) + file.readline(_MAX_LINE):
+                self.marks.append((self.n_variants, offset))
+                self.n_variants += len(_lines(piece)[0])
+                offset += len(piece)
+        self.marks.append((self.n_variants, offset))
+
+    def _use_header(self, names: list[str]) -> None:
+        if absent := [name for name in _PVAR.values() if name not in names]:
+            raise SisnetError(f"{self.location}: its header has no {absent[0]} column.")
+        self.fields = {field: names.index(name) for field, name in _PVAR.items()}
+        self.n_fields = (max(self.fields.values()) + 1, _MAX_LINE)
+
+    def take(self, columns: np.ndarray) -> Features:
+        return join_features([features for _, features in self.batches(columns)])
+
+    def batches(self, columns: np.ndarray | None = None) -> Iterator[tuple[int, Features]]:
+        """The ascending `columns`, or all variants, a piece of the file at a time."""
+        with open_binary(self.location) as file:
+            for (first, offset), (stop, end) in zip(self.marks, self.marks[1:], strict=False):
+                wanted = (
+                    np.arange(first, stop)
+                    if columns is None
+                    else columns[slice(*np.searchsorted(columns, [first, stop]))]
+                )
+                if len(wanted):
+                    file.seek(offset)
+                    piece = file.read(end - offset)
+                    starts, ends = (edge[wanted - first].tolist() for edge in _lines(piece))
+                    lines = [
+                        piece[a:b].decode(errors="replace").split()
+                        for a, b in zip(starts, ends, strict=True)
+                    ]
+                    yield first, self._parse(lines, wanted)
+
+    def _parse(self, lines: list[list[str]], columns: np.ndarray) -> Features:
+        low, high = self.n_fields
+        try:
+            if not low <= min(map(len, lines)) <= max(map(len, lines)) <= high:
+                raise ValueError
+            found = {
+                field: np.array([line[i] for line in lines], object)
+                for field, i in self.fields.items()
+            }
+            found["pos"] = _positions(found["pos"])
+        except (ValueError, OverflowError):
+            if len(lines) > 1:
+                for i in range(len(lines)):
+                    self._parse(lines[i : i + 1], columns[i : i + 1])
+            raise SisnetError(
+                f"{self.location}: variant {columns[0] + 1} reads {' '.join(lines[0])[:100]!r}, "
+                "but each needs a chromosome, an id, a whole-number position and two alleles."
+            ) from None
+        return {
+            field: found[field]
+            for field in ("feature", "chrom", "pos", "effect_allele", "other_allele")
+        }
+
+
+def _positions(cells: np.ndarray) -> np.ndarray:
+    values = cells.astype(float)  # R writes 1e+05
+    if not np.all(np.abs(values) < 2**53) or np.any(values % 1):
+        raise ValueError
+    return values.astype(np.int64)
+
+
+def _lines(piece: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """Where the lines that are not blank start and end."""
+    ends = np.append(np.flatnonzero(np.frombuffer(piece, np.uint8) == 10), len(piece))
+    starts = np.append(0, ends[:-1] + 1)
+    filled = ends - starts > 1
+    return starts[filled], ends[filled]
