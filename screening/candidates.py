@@ -43,7 +43,7 @@ def strongest(
     float64 ranking that follows does not depend on how the data was chunked. NaN is never taken.
     """
     strength = np.abs(scores)
-    usable = strength[~np.isnan(strength)]
+    usable = strength[strength >= 0]
     count = size
     while True:
         cut = np.partition(usable, -count)[-count] if count < len(usable) else 0.0

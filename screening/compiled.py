@@ -5,6 +5,7 @@ from numba import njit
 
 # Sums may be reordered, but NaN and infinity keep their meaning.
 compiled = njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+strict = njit(nogil=True, cache=True, error_model="numpy", fastmath=False)
 
 
 @compiled

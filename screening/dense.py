@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from .compiled import compiled, scramble
+from .compiled import compiled, scramble, strict
+
+RUN = 4096  # values summed in their own precision before the total moves to float64
 
 
 @compiled
@@ -10,40 +12,54 @@ def _origin(column: np.ndarray, mask: np.ndarray) -> float:
     """The first value in use. Measured from it, a constant is exactly zero and 1e9 + x is x."""
     for i in range(len(mask)):
         if mask[i] and not np.isnan(column[i]):
-            return np.float64(column[i])
-    return 0.0
+            return column[i]
+    return column.dtype.type(0)
+
+
+@strict
+def _shifted(value: float, origin: float, offset: float) -> float:
+    """Compiled apart, so that the two subtractions are never merged into one that rounds."""
+    return (value - origin) - offset
 
 
 @compiled
-def moments(column: np.ndarray, mask: np.ndarray) -> tuple[float, float, int]:
-    """The mean, the sum of squares about it, and the count, of the masked values present."""
-    origin = _origin(column, mask)
-    total = squares = seen = 0.0
-    for i in range(len(mask)):
-        present = (mask[i] != 0) & (column[i] == column[i])
-        shifted = np.float64(column[i]) - origin if present else 0.0
-        total += shifted
-        squares += shifted * shifted
-        seen += 1.0 if present else 0.0
-    offset = total / max(seen, 1.0)
-    return origin + offset, squares - total * offset, int(seen)
+def _sums(column: np.ndarray, mask: np.ndarray, origin: float) -> tuple[float, float, int]:
+    """Of the masked values present, less `origin`: their sum, that of their sizes, their count."""
+    total, sizes, seen, zero = 0.0, 0.0, 0, column.dtype.type(0)
+    for start in range(0, len(mask), RUN):
+        values, used = column[start : start + RUN], mask[start : start + RUN]
+        run_total, run_sizes, run_seen = zero, zero, np.int32(0)
+        for i in range(len(values)):
+            present = (used[i] != 0) & (values[i] == values[i])
+            shifted = _shifted(values[i], origin, zero) if present else zero
+            run_total += shifted
+            run_sizes += abs(shifted)
+            run_seen = np.int32(run_seen + present)
+        total, sizes, seen = total + run_total, sizes + run_sizes, seen + run_seen
+    return total, sizes, seen
 
 
 @compiled
-def _standardise(
-    out: np.ndarray, column: np.ndarray, mask: np.ndarray, mean: float, scale: float
+def _centre(
+    out: np.ndarray,
+    column: np.ndarray,
+    mask: np.ndarray,
+    origin: float,
+    offset: float,
+    scale: float,
 ) -> None:
+    own = column.dtype.type
+    shift, factor = own(offset), own(scale)
     for i in range(len(mask)):
         present = (mask[i] != 0) & (column[i] == column[i])
-        out[i] = (np.float64(column[i]) - mean) * scale if present else 0.0
+        out[i] = _shifted(column[i], origin, shift) * factor if present else own(0)
 
 
 @compiled
 def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    """Summed in float32 over short runs, and in float64 across them."""
     total = 0.0
-    for start in range(0, len(left), 4096):
-        run, other, partial = left[start : start + 4096], right[start:], np.float32(0)
+    for start in range(0, len(left), RUN):
+        run, other, partial = left[start : start + RUN], right[start:], np.float32(0)
         for i in range(len(run)):
             partial += run[i] * other[i]
         total += partial
@@ -58,21 +74,35 @@ def products(
     n_features = len(data)
     out = np.empty((len(vectors), n_features))
     means, missing = np.empty((len(masks), n_features)), np.empty((len(masks), n_features))
-    unit = np.empty(data.shape[1], np.float32)
+    unit, largest = np.empty(data.shape[1], np.float32), np.finfo(data.dtype).max
     for j in range(n_features):
         for m in range(len(masks)):
-            mean, squares, seen = moments(data[j], masks[m])
-            means[m, j] = np.inf if not np.isfinite(squares) else mean if squares > 0 else np.nan
+            origin = _origin(data[j], masks[m])
+            total, spread, seen = _sums(data[j], masks[m], origin)
+            offset, varies = total / max(seen, 1), spread > 1e-150
+            means[m, j] = np.inf if not spread < 1e150 else origin + offset if varies else np.nan
             missing[m, j] = sizes[m] - seen
-            _standardise(
-                unit, data[j], masks[m], mean, 1 / np.sqrt(squares) if squares > 0 else 0.0
+            _centre(
+                unit,
+                data[j],
+                masks[m],
+                origin,
+                offset,
+                min(seen / spread, largest) if varies else 0.0,
             )
+            scale = 1 / np.sqrt(_dot(unit, unit)) if varies else 0.0
             for k in range(spans[m, 0], spans[m, 2]):
                 if k == spans[m, 1]:
+                    scale *= scale
                     for i in range(len(unit)):
                         unit[i] *= unit[i]
-                out[k, j] = _dot(unit, vectors[k])
+                out[k, j] = scale * _dot(unit, vectors[k])
     return out, means, missing
+
+
+@strict
+def _ratio(value: float, origin: float, step: float) -> float:
+    return (value - origin) / step
 
 
 @compiled
@@ -85,18 +115,18 @@ def fingerprints(data: np.ndarray, which: np.ndarray, mask: np.ndarray) -> np.nd
     for i in range(len(keys)):
         keys[i] = scramble(np.uint64(i + 1)) | np.uint64(1)
     mapped = np.empty(len(mask), np.float32)
-    bits = mapped.view(np.uint32)
+    bits, zero = mapped.view(np.uint32), data.dtype.type(0)
     for k in range(len(which)):
         column = data[which[k]]
-        origin, scale = _origin(column, mask), 0.0
+        origin, step = _origin(column, mask), zero
         for i in range(len(mask)):
             if mask[i] and abs(column[i] - origin) > 0:
-                scale = 1 / (column[i] - origin)
+                step = column[i] - origin
                 break
         for i in range(len(mask)):
-            value = (np.float64(column[i]) - origin) * scale
-            value = 0.0 if (value == 0) | (mask[i] == 0) else value  # no negative zero
-            mapped[i] = value if value == value else np.inf
+            value = np.float32(_ratio(column[i], origin, step))
+            value = np.float32(0) if (value == 0) | (mask[i] == 0) else value  # no negative zero
+            mapped[i] = value if value == value else np.float32(np.inf)
         total = np.uint64(0)
         for i in range(len(mask)):
             total += np.uint64(keys[i]) * np.uint64(np.uint32(bits[i] ^ (bits[i] >> 19)))

@@ -27,6 +27,17 @@ class Criterion:
             value += [2 * log_choose(self.n_candidates, size) for size in support.tolist()]
         return value
 
+    def price(self, size: int) -> float:
+        """What one more predictor must gain, in a model of this size."""
+        extended = 2 * log(max((self.n_candidates - size) / (size + 1), 1)) * (self.name == "ebic")
+        return extended + (2.0 if self.name in ("aic", "gcv") else log(self.n))
+
+    def is_past_its_best(self, problem: Problem, loss: np.ndarray, support: np.ndarray) -> bool:
+        """Whether a path has taken in several more predictors, and the criterion only rose."""
+        values = self(problem, loss, support)
+        best = values.argmin()
+        return bool(support[-1] >= 1.2 * support[best] + 5 and values[-1] > values[best] + 20)
+
 
 def log_choose(total: int, size: int) -> float:
     """log C(total, size), held at its peak past the middle so that no term is ever rewarded."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .kernel import trace_path
-from .problem import Path, Penalty, checked_penalty, warn_unless_converged
+from .problem import Path, Penalty, Stop, checked_penalty, warn_unless_converged
 
 TOLERANCE = 1e-10
 MAX_ITERATIONS = 10_000
@@ -81,7 +81,9 @@ class LeastSquares:
         gram = self.gram.take(columns, 0).take(columns, 1)
         return replace(self, gram=gram, null_gradient=self.null_gradient[columns])
 
-    def path(self, l1s: np.ndarray, penalty: Penalty, max_support: int) -> Path:
+    def path(
+        self, l1s: np.ndarray, penalty: Penalty, max_support: int, stop: Stop | None = None
+    ) -> Path:
         cov, thresholds = self.null_gradient, penalty.thresholds(l1s)
         start = np.zeros(len(cov))
         coefs, squares, violations = trace_path(

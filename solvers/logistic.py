@@ -7,11 +7,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .cholesky import compiled, subtract_scaled
 from .kernel import kkt_violation, trace_path
-from .problem import Path, Penalty, checked_penalty, warn_unless_converged
+from .problem import Path, Penalty, Stop, checked_penalty, warn_unless_converged
 
 TOLERANCE = 1e-9
-TUNING_TOLERANCE = 1e-4  # the deviance's error is its square, which no criterion can see
+TUNING_TOLERANCE = 2e-4  # for paths; the chosen step is then solved in full
 MAX_ITERATIONS = 2_000
 SATURATED = 0.01  # a path ends when this share of the null deviance is left
 FIXED_RIDGE = 1e-10  # keeps the unpenalised terms finite when they separate the classes
@@ -30,7 +31,7 @@ def solve_logistic(
 
     `X` is (n, p) and is used as given; `y` holds 0 and 1. Weights are as in `solve`.
     """
-    features, cases = np.array(np.transpose(X), float, order="C"), np.asarray(y, dtype=float)
+    features, cases = np.array(np.transpose(X), float, order="C"), np.array(y, dtype=float)
     if features.ndim != 2 or cases.shape != features.shape[1:]:
         raise ValueError(f"X must be n x p and y of length n, not {np.shape(X)} and {cases.shape}")
     if not np.isfinite(features).all():
@@ -55,6 +56,26 @@ def deviances(linear: np.ndarray, cases: np.ndarray) -> np.ndarray:
     return 2 * (np.log1p(np.exp(-np.abs(linear))) + np.maximum(linear, 0) - cases * linear)
 
 
+@compiled
+def _evaluate(
+    design: np.ndarray, values: np.ndarray, cases: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Probabilities and mean deviance, with one exponential a sample and one log to 256."""
+    linear = np.zeros(len(cases))
+    for j in range(len(values)):
+        if values[j] != 0:
+            subtract_scaled(linear, design[j], -values[j])
+    total, product = 0.0, 1.0
+    for i in range(len(cases)):
+        score, small = linear[i], np.exp(-abs(linear[i]))
+        total += max(score, 0.0) - cases[i] * score
+        product *= 1 + small
+        if i & 255 == 255:
+            total, product = total + np.log(product), 1.0
+        linear[i] = (1.0 if score > 0 else small) / (1 + small)
+    return linear, 2 * (total + np.log(product)) / len(cases)
+
+
 def fit_unpenalised(terms: np.ndarray, cases: np.ndarray) -> np.ndarray:
     """Maximum-likelihood coefficients of `terms`, (k, n), each of about unit size."""
     descent = _Descent(Logistic(np.empty((0, len(cases))), terms, cases))
@@ -75,7 +96,7 @@ class Logistic:
     cases: np.ndarray
     null_terms: np.ndarray | None = None  # `fit_unpenalised(terms, cases)`, as a warm start
 
-    coarseness = 3.0
+    coarseness = 4.0
 
     @cached_property
     def null_curvature(self) -> float:
@@ -92,8 +113,10 @@ class Logistic:
     def subset(self, columns: np.ndarray) -> Self:
         return replace(self, features=self.features[columns])
 
-    def path(self, l1s: np.ndarray, penalty: Penalty, max_support: int) -> Path:
-        return self._follow(_Descent(self), l1s, penalty, max_support, TUNING_TOLERANCE)
+    def path(
+        self, l1s: np.ndarray, penalty: Penalty, max_support: int, stop: Stop | None = None
+    ) -> Path:
+        return self._follow(_Descent(self), l1s, penalty, max_support, TUNING_TOLERANCE, stop)
 
     def polish(self, path: Path, step: int, penalty: Penalty) -> Path:
         descent = _Descent(self)
@@ -102,15 +125,24 @@ class Logistic:
         return self._follow(descent, path.l1[[step]], penalty, len(self.features), TOLERANCE)
 
     def _follow(
-        self, descent: "_Descent", l1s: np.ndarray, penalty: Penalty, limit: int, tolerance: float
+        self,
+        descent: "_Descent",
+        l1s: np.ndarray,
+        penalty: Penalty,
+        limit: int,
+        tolerance: float,
+        stop: Stop | None = None,
     ) -> Path:
         steps: list[tuple[np.ndarray, np.ndarray, float, float]] = []
+        supports = []
         for slopes in penalty.thresholds(l1s):
             violation = descent.minimise(slopes, penalty.l2, tolerance)
             if steps and np.count_nonzero(descent.coef) > limit:
                 break
             steps.append((descent.coef, descent.values[: len(self.terms)], descent.loss, violation))
-            if descent.loss < SATURATED * steps[0][2]:
+            supports.append(np.count_nonzero(steps[-1][0]))
+            losses = np.array([step[2] for step in steps])
+            if losses[-1] < SATURATED * losses[0] or (stop and stop(losses, np.array(supports))):
                 break
         coefs, fixed, losses, violations = map(np.array, zip(*steps, strict=True))
         warn_unless_converged(violations, 100 * tolerance)
@@ -148,15 +180,16 @@ class _Descent:
 
     def move_to(self, fixed: np.ndarray, coef: np.ndarray) -> None:
         self.members = np.flatnonzero(coef)
-        self.design = np.vstack([self.problem.terms, self.problem.features[self.members]])
+        self.room = np.empty((self.n_terms + len(coef), self.n_samples))  # touched only as it fills
+        self.design = self.room[: self.n_terms + len(self.members)]
+        self.design[: self.n_terms] = self.problem.terms
+        self.design[self.n_terms :] = self.problem.features[self.members]
         self.hessian = np.empty((0, 0))
         values = np.concatenate([fixed, coef[self.members]])
-        linear = values @ self.design
-        self._accept(values, linear, deviances(linear, self.problem.cases).mean())
+        self._accept(values, *_evaluate(self.design, values, self.problem.cases))
 
-    def _accept(self, values: np.ndarray, linear: np.ndarray, loss: float) -> None:
-        self.values, self.linear, self.loss = values, linear, loss
-        self.fitted = probability(linear)
+    def _accept(self, values: np.ndarray, fitted: np.ndarray, loss: float) -> None:
+        self.values, self.fitted, self.loss = values, fitted, loss
         self.residual = self.problem.cases - self.fitted
         self.gradient = self.design @ self.residual / self.n_samples
         self.gradient[: self.n_terms] -= FIXED_RIDGE * values[: self.n_terms]
@@ -171,7 +204,8 @@ class _Descent:
     def _admit(self, columns: np.ndarray) -> None:
         added, old = self.problem.features[columns], len(self.design)
         self.members = np.concatenate([self.members, columns])
-        self.design = np.vstack([self.design, added])
+        self.design = self.room[: old + len(columns)]
+        self.design[old:] = added
         self.values = np.concatenate([self.values, np.zeros(len(columns))])
         self.gradient = np.concatenate([self.gradient, added @ self.residual / self.n_samples])
         if len(self.hessian):
@@ -221,12 +255,11 @@ class _Descent:
             squares = ridge @ values**2 + FIXED_RIDGE * np.sum(values[: self.n_terms] ** 2)
             return (loss + squares) / 2 + slopes @ np.abs(values)
 
-        ceiling = objective(self.values, self.loss) * (1 + 1e-14)
+        ceiling = objective(self.values, self.loss) + 1e-14
         for _ in range(40):
-            linear = target @ self.design
-            loss = deviances(linear, self.problem.cases).mean()
+            fitted, loss = _evaluate(self.design, target, self.problem.cases)
             if objective(target, loss) <= ceiling:
-                self._accept(target, linear, loss)
+                self._accept(target, fitted, loss)
                 return True
             target = (target + self.values) / 2
         return False

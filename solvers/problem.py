@@ -1,11 +1,14 @@
 """What tuning needs from a family: a penalty goes in, a path comes out."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+Stop = Callable[[np.ndarray, np.ndarray], bool]
 
 
 class ConvergenceWarning(UserWarning):
@@ -65,7 +68,10 @@ class Problem(Protocol):
 
     def subset(self, columns: np.ndarray) -> Self: ...
 
-    def path(self, l1s: np.ndarray, penalty: Penalty, max_support: int) -> Path: ...
+    def path(
+        self, l1s: np.ndarray, penalty: Penalty, max_support: int, stop: Stop | None = None
+    ) -> Path:
+        """A family whose steps are dear may end early, once `stop(losses, supports)` is true."""
 
     def polish(self, path: Path, step: int, penalty: Penalty) -> Path:
         """That step alone, solved to full accuracy."""

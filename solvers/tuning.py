@@ -1,6 +1,7 @@
 """The five methods, tuned over their penalties by an information criterion."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil, log
 
 import numpy as np
@@ -12,6 +13,7 @@ ADAPTIVE = ("aenet", "alasso")
 RIDGED = ("aenet", "enet")
 MAX_GAMMA = 5.0  # the paper's rule at nu = 2/3, the growth rate of d_n
 SCAD_A = 3.7
+FIRST_SHARES = (1, 2, 4)  # under the extended BIC, stage 1 tries its largest support over these
 STEP = 0.09  # between l1 values, in logs
 DEPTH = 1e-4  # the last l1 over the first
 
@@ -69,7 +71,12 @@ def ridge_grid(problem: Problem, method: str) -> tuple[float, ...]:
 
 def tune(problem: Problem, search: Search) -> list[Fit]:
     """The best model at each l2 of the search."""
-    return [_tune_l1(problem, search, l2) for l2 in search.l2s]
+    fits, shares = [], FIRST_SHARES
+    for l2 in search.l2s:
+        fit, share = _tune_l1(problem, search, l2, shares)
+        fits.append(fit)
+        shares = (share,)  # the first l2 settles how generous stage 1 should be
+    return fits
 
 
 def best_of(fits: list[Fit]) -> Fit:
@@ -113,34 +120,44 @@ def first_path(problem: Problem, l2: float, max_support: int) -> Stage:
     """The elastic-net path, at its last step."""
     columns = np.arange(len(problem.null_gradient))
     penalty = Penalty(l2, np.ones(len(columns)))
-    l1s = l1_grid(problem, penalty.weights, STEP * problem.coarseness, DEPTH)
-    path = problem.path(l1s, penalty, max_support)
+    l1s = l1_grid(problem, penalty.weights, STEP * problem.coarseness**0.5, DEPTH)
+
+    def settled(loss: np.ndarray, support: np.ndarray) -> bool:
+        return (
+            len(loss) > 1
+            and support[-2] == len(columns)
+            and loss[-1] > loss[-2] - 0.02 * (loss[0] - loss[-1]) / len(columns)
+        )
+
+    path = problem.path(l1s, penalty, max_support, settled)
     return Stage(columns, penalty, path, len(path.l1) - 1)
 
 
-def _tune_l1(problem: Problem, search: Search, l2: float) -> Fit:
+def _tune_l1(
+    problem: Problem, search: Search, l2: float, shares: tuple[int, ...]
+) -> tuple[Fit, int]:
     deepest = first_path(problem, l2, search.max_support)
     columns, penalty, path = deepest.columns, deepest.penalty, deepest.path
     if search.method == "scad":
         penalty = scad_penalty(problem, path)
         path = problem.path(path.l1, penalty, search.max_support)
-    if search.method not in ADAPTIVE:
-        return _choose(problem, search.criterion, columns, penalty, path, None)
-    firsts = [Stage(columns, penalty, path, step) for step in _first_steps(problem, search, path)]
-    return best_of([_adapt(problem, search, first) for first in firsts])
-
-
-def _first_steps(problem: Problem, search: Search, path: Path) -> list[int]:
-    """The stage-1 solutions to take weights from.
-
-    The extended term would empty stage 1 on real traits, since it charges for shrunken
-    coefficients in full. So under it stage 2 chooses among a few generous supports.
-    """
     support = path.support
+    if search.method not in ADAPTIVE:
+        return _choose(problem, search.criterion, columns, penalty, path, None), 1
     if search.criterion.name != "ebic":
-        return [int(np.argmin(search.criterion(problem, path.loss, support)))]
-    limits = [support.max() // share for share in (4, 2, 1)]
-    return sorted({int(np.flatnonzero(support <= limit)[-1]) for limit in limits})
+        step = int(np.argmin(search.criterion(problem, path.loss, support)))
+        return _adapt(problem, search, replace(deepest, step=step)), 1
+    # The extended term would empty stage 1 on real traits, since it charges for shrunken
+    # coefficients in full. So stage 2 chooses among a few generous supports.
+    fits: list[Fit] = []
+    for share in shares:
+        limit = support.max() // share
+        if fits and limit < 1.5 * len(fits[-1].final.support):
+            break
+        step = int(np.flatnonzero(support <= limit)[-1])
+        fits.append(_adapt(problem, search, replace(deepest, step=step)))
+    scores = [round(fit.score, 6) for fit in fits]
+    return fits[scores.index(min(scores))], shares[scores.index(min(scores))]
 
 
 def _adapt(problem: Problem, search: Search, first: Stage) -> Fit:
@@ -149,7 +166,8 @@ def _adapt(problem: Problem, search: Search, first: Stage) -> Fit:
     # A predictor enters near l1 = |b|^(1 + gamma), so the grid has to span the weights.
     depth = max(1e-2 / weights.max(initial=1), 1e-3 ** (1 + search.gamma), 1e-200)
     l1s = l1_grid(problem, weights, STEP * problem.coarseness * (1 + search.gamma / 3), depth)
-    path = problem.path(l1s, penalty, search.max_support)
+    hopeless = partial(search.criterion.is_past_its_best, problem)
+    path = problem.path(l1s, penalty, search.max_support, hopeless)
     return _choose(problem, search.criterion, columns, penalty, path, first)
 
 

@@ -63,7 +63,8 @@ def info(args: Namespace) -> None:
         min(d_n(data.n_samples), data.n_samples - 1, data.n_features),
         Capacity.of(None, None),
     )
-    memory = f"about {size_text(estimate(data, capacity, data.n_samples, size))} for a default fit, which keeps {size:,} predictors a round"
+    needed = size_text(estimate(data, capacity, data.n_samples, size))
+    memory = f"about {needed} for a default fit, which keeps {size:,} predictors a round"
     for name, text in (data.describe() | {"memory": memory}).items():
         print(f"{name:<11} {text}")
     for note in data.notes:

@@ -190,7 +190,8 @@ def _announce(trait: Trait, messages: Messages) -> None:
     kind = "quantitative (gaussian)"
     if trait.classes:
         trait.counts["cases"] = int(trait.y.sum())
-        kind = f"binary (binomial), with {trait.classes[1]!r} as the case ({count(trait.counts['cases'], 'case')})"
+        cases = count(trait.counts["cases"], "case")
+        kind = f"binary (binomial), with {trait.classes[1]!r} as the case ({cases})"
     reasons = {
         "not_kept": "not in the keep list",
         "without_trait": "without a value",

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import log
+from statistics import NormalDist
 
 import numpy as np
 
@@ -96,6 +97,38 @@ def tune_pool(
         best, fits = tune_whole(space.problem(), trait, search, True)
         if len(space.members) == len(pool) or not _grow(space, pool, best.first):
             return best, fits
+
+
+def newcomers_that_pay(
+    space: Workspace, held: np.ndarray, ranked: np.ndarray, scores: np.ndarray, search: Search
+) -> np.ndarray:
+    """Forward selection among the ranked predictors, each pick worth the criterion's price.
+
+    A path reaches a borderline predictor only together with the noise just behind it, and while
+    it is still shrunk. Offered without that company, it is judged at its full worth. To earn that,
+    it must also be significant at 5% among all the candidates.
+    """
+    trait, criterion = space.trait, search.criterion
+    significant = NormalDist().inv_cdf(0.025 / criterion.n_candidates) ** 2
+    price, df = max(criterion.price(len(held)), significant), trait.n - len(held) - 2
+    gains = df * (scores**2 if trait.binomial else -np.log(np.maximum(1 - scores**2, 1e-16)))
+    ranked = ranked[gains > price][:WHOLE_POOL]
+    if len(ranked) < 2:
+        return ranked
+    z = (np.sign(scores) * np.sqrt(gains))[: len(ranked)]
+    gram, k = space.gram_of(np.concatenate([held, ranked])), len(held)
+    left = gram[k:, k:] - gram[k:, :k] @ np.linalg.solve(
+        gram[:k, :k] + 1e-9 * np.eye(k), gram[:k, k:]
+    )
+    z, picked = z * np.sqrt(np.maximum(left.diagonal(), 0)), []
+    while True:
+        worth = z**2 / np.maximum(left.diagonal(), 1e-6)
+        best = int(worth.round(6).argmax())
+        if worth[best] <= price or best in picked:
+            return ranked[picked]
+        picked.append(best)
+        overlap = left[best] / max(left[best, best], 1e-6)
+        z, left = z - overlap * z[best], left - np.outer(overlap, left[best])
 
 
 def _grow(space: Workspace, pool: np.ndarray, stage: Stage) -> bool:

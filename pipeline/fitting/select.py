@@ -13,7 +13,7 @@ from ..solvers.tuning import Search
 from .describe import copies, describe_fit, describe_screen, empty_model
 from .engine import Gathered, Plan, Step, ask
 from .queries import conditional_query, marginal_query, screen_size
-from .search import plan_search, tune_pool
+from .search import WHOLE_POOL, newcomers_that_pay, plan_search, tune_pool
 from .trait import Trait
 from .workspace import Workspace
 
@@ -133,47 +133,54 @@ def _first_round(job: Job, gathered: Gathered) -> tuple[Round, Model]:
     search = plan_search(
         job.trait, job.options, record.counts["distinct_estimate"], len(pool), screened
     )
-    return _fit(job, gathered, search, screened, [pool], np.inf, order, scores), record
+    space, strongest = _workspace(job, gathered), strongest_of(gathered, order, scores)
+    return _fit(job, gathered, space, search, screened, [pool], np.inf, strongest), record
 
 
 def _later_round(job: Job, search: Search, to_beat: float, gathered: Gathered) -> Round:
-    """A few newcomers are judged apart from the full screen, whose noise can crowd them out."""
+    """Small pools are judged apart from the full screen, whose noise can crowd a newcomer out."""
     order, scores = gathered.ranked()
-    held = gathered.carried
-    sizes = sorted({min(size, len(order)) for size in (min(FEW, job.size), job.size)})
-    pools = [np.concatenate([held, order[:size]]) for size in sizes]
-    return _fit(job, gathered, search, True, pools, to_beat, order, scores)
+    held, space = gathered.carried, _workspace(job, gathered)
+    paying = newcomers_that_pay(space, held, order[: job.size], scores[: job.size], search)
+    newcomers = [paying] if len(paying) else []
+    newcomers.append(order[: min(FEW, job.size)])
+    if FEW < job.size <= WHOLE_POOL or len(paying) > FEW:  # a large screen is dear to tune
+        newcomers.append(order[: job.size])
+    pools = [np.concatenate([held, new]) for new in newcomers]
+    return _fit(
+        job, gathered, space, search, True, pools, to_beat, strongest_of(gathered, order, scores)
+    )
+
+
+def _workspace(job: Job, gathered: Gathered) -> Workspace:
+    return Workspace(job.trait, gathered.index, gathered.columns, job.options.rescale)
 
 
 def _fit(
     job: Job,
     gathered: Gathered,
+    space: Workspace,
     search: Search,
     screened: bool,
     pools: list[np.ndarray],
     to_beat: float,
-    order: np.ndarray,
-    scores: np.ndarray,
+    strongest: list[tuple[int, float]],
 ) -> Round:
+    """The best model over the pools, if it beats the last round's."""
     trait, options = job.trait, job.options
-    space = Workspace(trait, gathered.index, gathered.columns, options.rescale)
     rescreening = screened and options.rounds != 1
-    best = None
-
-    def attempt(pool: np.ndarray) -> np.ndarray:
-        nonlocal best, to_beat
-        tuned = tune_pool(space, pool, search, screened)
-        if tuned[0].score < to_beat - 1e-6:
-            best, to_beat = (
-                describe_fit(trait, space.scaling(), space.problem(), tuned, search, options),
-                tuned[0].score,
-            )
-        return space.members[tuned[0].final.support]
-
+    best, tried = None, [set(gathered.carried)] if len(gathered.carried) else []
     for pool in pools:
-        chosen = attempt(pool)
-        if rescreening and len(chosen):  # alone, the chosen get weights that noise has not shrunk
-            attempt(chosen)
+        # Then the chosen alone, whose weights noise has not shrunk.
+        for _ in range(1 + rescreening):
+            if not len(pool) or set(pool) in tried:
+                break
+            tried.append(set(pool))
+            tuned = tune_pool(space, pool, search, screened)
+            if tuned[0].score < to_beat - 1e-6:
+                best = describe_fit(trait, space.scaling(), space.problem(), tuned, search, options)
+                to_beat = tuned[0].score
+            pool = space.members[tuned[0].final.support]
     query, columns = None, np.empty(0, np.int64) if best is None else best.columns
     if best is not None and rescreening:
         selected = space.standardised(
@@ -181,12 +188,5 @@ def _fit(
         )
         query = conditional_query(trait, selected, job.n_features, job.size + len(columns), options)
     assert gathered.candidates is not None
-    shown = slice(len(columns) + RUNNERS_UP)
-    return Round(
-        best,
-        search,
-        screened,
-        query,
-        strongest_of(gathered, order[shown], scores[shown]),
-        copies(gathered.candidates, columns),
-    )
+    proxies = copies(gathered.candidates, columns)
+    return Round(best, search, screened, query, strongest[: len(columns) + RUNNERS_UP], proxies)

@@ -74,6 +74,12 @@ class Workspace:
             run = slice(start, start + step)
             yield run, self.standardised(which, self.trait.rows[run], self.trait.basis[:, run])
 
+    def gram_of(self, which: np.ndarray) -> np.ndarray:
+        gram = np.zeros((len(which), len(which)))
+        for _, values in self._row_blocks(which):
+            gram += values @ values.T
+        return gram / self.n_rows
+
     def admit(self, which: np.ndarray) -> None:
         old = len(self.members)
         self.members = np.concatenate([self.members, which])

@@ -16,6 +16,7 @@ from .arrays import Array, DaskArray, NpyFile, ZarrArray, from_frame, zarr_error
 from .base import Dataset
 from .concat import Concat
 from .scratch import Scratch
+from .store import UNFINISHED, Store, store_attributes
 
 _PLINK = re.compile(r"(.*)\.(bed|bim|fam|pgen|pvar|psam)(\.gz|\.zst)?")
 
@@ -134,10 +135,7 @@ def _sniff(location: str) -> str:
     if _is_zarr(location):
         return "zarr"
     if not exists(location) and exists(f"{location}.partial"):
-        raise SisnetError(
-            f"{location}: the store is unfinished. Run the same `sisnet convert` again to complete "
-            "it."
-        )
+        raise SisnetError(f"{location}: {UNFINISHED}")
     if os.path.isdir(location):
         raise SisnetError(
             f"{location}: this folder is not a zarr store. Name a store, a file or a pattern."
@@ -155,16 +153,14 @@ def _sniff(location: str) -> str:
 
 
 def _from_zarr(location: str, scratch: Scratch) -> Dataset:
-    import zarr
-
     with zarr_errors(location):
+        if about := store_attributes(location):
+            return Store(location, about)
+        import zarr
+
         node = zarr.open(location, mode="r")
         if isinstance(node, zarr.Array):
             return ZarrArray(node, location)
-        if "sisnet" in node.attrs:
-            from .store import Store
-
-            return Store(node, location)
         if "call_genotype" in node:
             from .vcf_zarr import VcfZarr
 

@@ -1,5 +1,6 @@
 """Reading sisnet's own store. docs/formats.md gives the layout."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,19 @@ from ..errors import SisnetError
 from ..files import exists, read_range
 from ..screening.block import Block, stack
 from ..tables.table import Samples, Table
-from .arrays import check_chunks, zarr_errors
-from .base import VARIANT_FIELDS, Dataset, Features
+from .arrays import zarr_errors
+from .base import MAX_CHUNK_BYTES, VARIANT_FIELDS, Dataset, Features
+from .store_arrays import chunking, read_json, read_vector
 
 FORMAT_VERSION = 1
+UNFINISHED = "the store is unfinished. Run the same `sisnet convert` again to complete it."
+
+
+def store_attributes(location: str) -> dict[str, Any] | None:
+    """None unless this is a sisnet store."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return dict(read_json(location)["attributes"]["sisnet"])
+    return None
 
 
 def chunk_location(store: str, chunk: int) -> str:
@@ -23,54 +33,30 @@ class Store(Dataset):
     """Chunks are raw bytes, so they are read without zarr, and checked against their digests."""
 
     format = "sisnet store"
-    client_only = ("samples", "group", "about")
+    client_only = ("samples", "about")
 
-    def __init__(self, group: Any, location: str) -> None:
-        self.group, self.about = group, dict(group.attrs["sisnet"])
-        if self.about["format_version"] != FORMAT_VERSION:
+    def __init__(self, location: str, about: dict[str, Any]) -> None:
+        self.location, self.about = location, about
+        if about["format_version"] != FORMAT_VERSION:
             raise SisnetError(
-                f"{location}: the store has format version {self.about['format_version']}, and "
-                f"this sisnet reads version {FORMAT_VERSION}. Upgrade sisnet."
+                f"{location}: the store has format version {about['format_version']}, and this "
+                f"sisnet reads version {FORMAT_VERSION}. Upgrade sisnet."
             )
-        if self.about["complete"] is not True:
-            raise SisnetError(
-                f"{location}: the store is unfinished. Run the same `sisnet convert` again to "
-                "complete it."
-            )
-        data = group["data"]
-        dtype = {"2bit": np.uint8, "float32": np.float32, "float64": np.float64}[
-            self.about["encoding"]
-        ]
-        super().__init__(location, self.about["n_samples"], self.about["n_features"], dtype)
-        check_chunks(location, data)
-        self.block_features = data.chunks[0]
-        layout = data.shape, data.chunks[1], data.dtype, data.compressors, data.shards
-        if layout != ((self.n_features, self.width), self.width, self.dtype, (), None):
-            raise ValueError(
-                "the data array does not have the shape and codec that the store declares"
-            )
+        if about["complete"] is not True:
+            raise SisnetError(f"{location}: {UNFINISHED}")
+        dtype = {"2bit": "uint8", "float32": "float32", "float64": "float64"}[about["encoding"]]
+        super().__init__(location, about["n_samples"], about["n_features"], dtype)
+        self.block_features, stored = chunking(
+            f"{location}/data", (self.n_features, self.width), ["bytes"]
+        )
+        if stored != dtype or self.block_features * self.feature_bytes > MAX_CHUNK_BYTES:
+            raise ValueError("the data array is not of the type and size that the store declares")
         self.checksums = self._array("checksum", -(-self.n_features // self.block_features))
-        self.has_names = "feature" in self.about["arrays"]
+        self.has_names = "feature" in about["arrays"]
 
     def _array(self, name: str, length: int, rows: np.ndarray | None = None) -> np.ndarray:
-        """Some ascending rows of a metadata array, or all. zarr would fill in a missing chunk."""
         with zarr_errors(self.location):
-            array = self.group[name]
-            check_chunks(self.location, array)
-            if array.shape != (length,):
-                raise ValueError(f"{name} has shape {array.shape}")
-            step, parts = array.chunks[0], []
-            for chunk in (
-                range(-(-length // step)) if rows is None else np.unique(rows // step).tolist()
-            ):
-                if not exists(f"{self.location}/{name}/c/{chunk}"):
-                    raise FileNotFoundError(f"{name}/c/{chunk}")
-                values = array.blocks[chunk]
-                if rows is not None:
-                    low, high = np.searchsorted(rows, [chunk * step, (chunk + 1) * step])
-                    values = values[rows[low:high] - chunk * step]
-                parts.append(values if values.dtype.kind in "iu" else values.astype(object))
-            return np.concatenate(parts)
+            return read_vector(f"{self.location}/{name}", length, rows)
 
     def read_block(self, start: int, stop: int) -> Block:
         step = self.block_features

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import zarr
 from xxhash import xxh3_64_intdigest
-from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.codecs import GzipCodec
 
 from .._version import __version__
 from ..errors import RunError, SisnetError, count
@@ -23,7 +23,7 @@ from ..runs.lock import exclusive
 from ..screening.block import InfiniteValueError, pack_dosages, packed_width
 from ..screening.runner import Graph, Runner
 from .base import BLOCK_BYTES, MAX_CHUNK_BYTES, NAME_BATCH, Dataset, Features, join_features
-from .store import FORMAT_VERSION, chunk_location
+from .store import FORMAT_VERSION, chunk_location, store_attributes
 
 _JOURNAL = "unfinished.json"
 _WAVE = 4096  # chunks to a graph
@@ -58,22 +58,12 @@ def write_store(
             raise data.infinity_error(*error.args) from None
 
 
-def _about(location: str) -> dict[str, Any] | None:
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        return dict(
-            json.loads(read_range(f"{location}/zarr.json", 0, 1 << 24).tobytes())["attributes"][
-                "sisnet"
-            ]
-        )
-    return None
-
-
 @contextmanager
 def _workplace(target: str, overwrite: bool) -> Iterator[tuple[str, str | None]]:
     """Where to build. A local store is built beside its name; an object store cannot rename."""
     fs, path = filesystem(target)
     if exists(target) and (not fs.isdir(path) or fs.ls(path)):
-        about = _about(target)
+        about = store_attributes(target)
         if about is None:
             raise SisnetError(
                 f"{target} exists and is not a sisnet store, so it is left alone. Choose another "
@@ -265,7 +255,7 @@ class _Writer:
             shape=(length,),
             chunks=(min(length, NAME_BATCH),),
             dtype=str if dtype.kind == "O" else dtype,
-            compressors=(ZstdCodec(level=1), Crc32cCodec()),
+            compressors=GzipCodec(level=1),
             config={"write_empty_chunks": True},
             overwrite=True,
         )

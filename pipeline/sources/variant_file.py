@@ -1,12 +1,13 @@
 """A .bim or .pvar file. Only the lines asked for are split, so memory does not grow with it."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from ..errors import SisnetError
 from ..files import open_binary
-from .base import Features, join_features
+from .base import VARIANT_FIELDS, Features, join_features
 
 _READ_BYTES = 1 << 21
 _MAX_LINE = 1 << 26
@@ -64,34 +65,29 @@ class VariantFile:
                     file.seek(offset)
                     piece = file.read(end - offset)
                     starts, ends = (edge[wanted - first].tolist() for edge in _lines(piece))
-                    lines = [
-                        piece[a:b].decode(errors="replace").split()
-                        for a, b in zip(starts, ends, strict=True)
-                    ]
+                    lines = [piece[a:b] for a, b in zip(starts, ends, strict=True)]
                     yield first, self._parse(lines, wanted)
 
-    def _parse(self, lines: list[list[str]], columns: np.ndarray) -> Features:
-        low, high = self.n_fields
-        try:
-            if not low <= min(map(len, lines)) <= max(map(len, lines)) <= high:
-                raise ValueError
+    def _parse(self, lines: list[bytes], columns: np.ndarray) -> Features:
+        """All lines in one split. If they are not alike, halves, down to the line at fault."""
+        cells = b" \0 ".join([*lines, b""]).decode(errors="replace").split()
+        width, (low, high) = cells.index("\0"), self.n_fields
+        if low <= width <= high and cells[width :: width + 1] == ["\0"] * len(lines):
             found = {
-                field: np.array([line[i] for line in lines], object)
-                for field, i in self.fields.items()
+                name: np.array(cells[self.fields[name] % width :: width + 1], object)
+                for name in ("feature", *VARIANT_FIELDS)
             }
-            found["pos"] = _positions(found["pos"])
-        except (ValueError, OverflowError):
-            if len(lines) > 1:
-                for i in range(len(lines)):
-                    self._parse(lines[i : i + 1], columns[i : i + 1])
+            with suppress(ValueError, OverflowError):
+                if len(cells) == (width + 1) * len(lines):
+                    return found | {"pos": _positions(found["pos"])}
+        if (half := len(lines) // 2) == 0:
             raise SisnetError(
-                f"{self.location}: variant {columns[0] + 1} reads {' '.join(lines[0])[:100]!r}, "
+                f"{self.location}: variant {columns[0] + 1} reads {' '.join(cells[:-1])[:100]!r}, "
                 "but each needs a chromosome, an id, a whole-number position and two alleles."
-            ) from None
-        return {
-            field: found[field]
-            for field in ("feature", "chrom", "pos", "effect_allele", "other_allele")
-        }
+            )
+        return join_features(
+            [self._parse(lines[run], columns[run]) for run in (slice(half), slice(half, None))]
+        )
 
 
 def _positions(cells: np.ndarray) -> np.ndarray:
