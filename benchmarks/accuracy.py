@@ -102,7 +102,8 @@ def real():
         )
 
 
-GLMNET = """suppressMessages(library(glmnet)); d <- as.matrix(read.csv(file("stdin"), header = FALSE))
+GLMNET = """suppressMessages(library(glmnet))
+d <- as.matrix(read.csv(file("stdin"), header = FALSE))
 set.seed(1); train <- d[, 1] == 1; x <- d[, -(1:2)]
 fit <- cv.glmnet(x[train, ], d[train, 2], family = "binomial")
 cat(predict(fit, x[!train, ], s = "lambda.min"))"""

@@ -126,7 +126,8 @@ def _figure(result: "Result", model: Model) -> str:
         warnings.filterwarnings("ignore", "Glyph")  # the tables show such names in full
         figure.savefig(image, format="png", pil_kwargs={"compress_level": 3})
     shown = ", ".join(draw.__name__ for draw in (plots.manhattan, *panels))
-    return f'<img alt="Plots: {shown}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+    encoded = base64.b64encode(image.getvalue()).decode()
+    return f'<img alt="Plots: {shown}" src="data:image/png;base64,{encoded}">'
 
 
 def _section(result: "Result", model: Model, plotted: bool) -> str:
@@ -171,6 +172,7 @@ def write_report(result: "Result", path: Path, plotted: Sequence[str]) -> None:
             )
     source = about["input"]
     options = ", ".join(f"{key}={value!r}" for key, value in about["options"].items())
+    command = about["command"] or f"sisnet.{about['task']}(data, y, covariates, {options})"
     parts += [
         "<h2>Inputs</h2>",
         _list(
@@ -181,7 +183,7 @@ def write_report(result: "Result", path: Path, plotted: Sequence[str]) -> None:
             ]
         ),
         "<h2>To repeat this run</h2>",
-        f"<pre>{escape(about['command'] or 'sisnet.{}(data, y, covariates, {})'.format(about['task'], options))}</pre>",
+        f"<pre>{escape(command)}</pre>",
         _paragraphs(
             [", ".join(f"{name} {version}" for name, version in about["versions"].items())]
         ),

@@ -60,7 +60,10 @@ def _check_absent(model: Model, absent: list[bool], engine: Engine) -> None:
     sizes = np.abs(model.values("coef")) * model.values("sd")
     share = sizes[absent].sum() / sizes.sum()
     names = some(p["feature"] for p, gone in zip(model.predictors, absent, strict=True) if gone)
-    text = f"{engine.data.location}: absent are {sum(absent):,} of the {len(absent):,} predictors of {model.trait!r} ({names}), with {share:.0%} of its weight"
+    text = (
+        f"{engine.data.location}: absent are {sum(absent):,} of the {len(absent):,} predictors of "
+        f"{model.trait!r} ({names}), with {share:.0%} of its weight"
+    )
     if share > 0.5:
         raise SisnetError(f"{text}. Check the ids, the alleles and the genome build.")
     engine.messages.note(f"{text}. They take their training means.")

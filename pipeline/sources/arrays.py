@@ -141,7 +141,7 @@ class ZarrArray(Array):
 
 
 def require_visible(array: Any) -> None:
-    """zarr reads a folder that is not there as all fill values, as on a worker without the mount."""
+    """On a worker without the mount, zarr would read the absent folder as all fill values."""
     root = getattr(array.store, "root", None)
     if root is not None and not (root / array.path).exists():
         raise FileNotFoundError(f"no folder {root / array.path}")

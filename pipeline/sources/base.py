@@ -152,7 +152,7 @@ class Dataset:
         }
 
     def __repr__(self) -> str:
-        return f"<sisnet.Dataset: {self.format}, {self.n_samples:,} x {self.n_features:,}, {self.location}>"
+        return f"<sisnet.Dataset: {self.format}, {self.shape}, {self.location}>"
 
     def _repr_html_(self) -> str:
         rows = (

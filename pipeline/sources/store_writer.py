@@ -106,7 +106,7 @@ def _workplace(target: str, overwrite: bool) -> Iterator[tuple[str, str | None]]
 def _write_chunk(
     data: Dataset, store: str, chunk: int, size: int, pack: bool, saved: int | None
 ) -> int:
-    """Returns the chunk's digest. One that is on disk with the `saved` digest is not written again."""
+    """Returns the chunk's digest. One on disk with the `saved` digest is not written again."""
     location, width = (
         chunk_location(store, chunk),
         packed_width(data.n_samples) if pack else data.width,

@@ -72,11 +72,17 @@ def _is_title(head: list[Row], width: int, known: Collection[str]) -> bool:
     return _word(row[0]) not in _ID_WORDS and (len(row) < width or _width(head[0]) == 1 < width)
 
 
+def _known_counts(rows: list[Row], known: Collection[str]) -> list[int]:
+    """How many of the cohort's ids are in the first column, and in the second."""
+    return [sum(cell in known for row in rows for cell in row.cells[i : i + 1]) for i in (0, 1)]
+
+
 def _is_header(head: list[Row], known: Collection[str]) -> bool:
     row, rest = head[0].cells, [other.cells for other in head[1:]]
     if row[0].startswith("#") or (_word(row[0]) in _ID_WORDS and row[0] not in known):
         return True
-    second_is_id = any(cells[1] in known for cells in rest if len(cells) > 1)
+    first, second = _known_counts(head[1:], known)
+    second_is_id = second >= max(first, 1)
     if row[0] in known or (second_is_id and len(row) > 1 and row[1] in known):
         return False
     if not second_is_id and len(row) > 1 and all(cell.isdigit() for cell in row[1:]):
@@ -103,9 +109,7 @@ def _named(names: list[str], data: list[Row]) -> Header:
 
 def _unnamed(data: list[Row], known: Collection[str]) -> Header:
     width = len(data[0].cells)
-    first, second = (
-        sum(cell in known for row in data for cell in row.cells[i : i + 1]) for i in (0, 1)
-    )
+    first, second = _known_counts(data, known)
     repeated = all(row.cells[:1] == row.cells[1:2] for row in data)
     distinct = len({row.cells[1] for row in data if len(row.cells) > 1})
     two_ids = width > 1 and (

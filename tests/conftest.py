@@ -1,0 +1,68 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from distributed import Client, LocalCluster
+from helpers import MOUSE
+
+import sisnet
+from sisnet.cli import main
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = os.environ.get("SISNET_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("SISNET_REFERENCE_DATA does not name the folder of public data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def mouse():
+    if not MOUSE.exists():
+        pytest.skip("the mouse data comes with Debian's gemma-doc")
+    return MOUSE
+
+
+@pytest.fixture(scope="session")
+def cohort(tmp_path_factory):
+    """The prefix of a small PLINK cohort with LD and 4 causal variants, also as PREFIX.zarr."""
+    prefix = tmp_path_factory.mktemp("cohort") / "c"
+    sisnet.simulation.simulate_cohort(prefix, 601, 3000, n_causal=4, seed=1)
+    sisnet.convert(f"{prefix}.bed", f"{prefix}.zarr", chunk_size=128, quiet=True)
+    return prefix
+
+
+@pytest.fixture(scope="session")
+def fitted(cohort):
+    return sisnet.fit(f"{cohort}.zarr", f"{cohort}.pheno", quiet=True)
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as local:
+        yield local
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as active:
+        yield active
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process, check its exit status, and return what it printed."""
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        code = main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        assert code == status, printed.err
+        return printed
+
+    return run

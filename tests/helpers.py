@@ -1,0 +1,77 @@
+"""Data and independent oracles that several test files use."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from bed_reader import to_bed
+
+ROOT = Path(__file__).parents[1]
+MOUSE = Path("/usr/share/doc/gemma/example/mouse_hs1940.bed.gz")
+
+
+def tool(name, *arguments, **options):
+    if shutil.which(name) is None:
+        pytest.skip(f"{name} is not installed")
+    command = [name, *map(str, arguments)]
+    return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
+
+
+def genotypes(seed, n, p, missing=0.03):
+    rng = np.random.default_rng(seed)
+    X = rng.binomial(2, rng.uniform(0.1, 0.9, p), (n, p)).astype(float)
+    X[rng.random((n, p)) < missing] = np.nan
+    return X
+
+
+def linear_data(seed, n, p, k=3, noise=1.0):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    return X, X[:, :k] @ (2.0 * (-1) ** np.arange(k)) + noise * rng.standard_normal(n)
+
+
+def write_bed(prefix, X, **properties):
+    n, p = X.shape
+    defaults = {
+        "iid": [f"s{i}" for i in range(n)],
+        "sid": [f"v{j}" for j in range(p)],
+        "chromosome": ["1"] * p,
+        "bp_position": np.arange(p) + 1,
+        "allele_1": ["A"] * p,
+        "allele_2": ["G"] * p,
+    }
+    to_bed(f"{prefix}.bed", X, properties=defaults | properties)
+    return f"{prefix}.bed"
+
+
+def matrix(data):
+    """All of a data set, samples x predictors."""
+    return data.read(0, data.n_features).values().T
+
+
+def imputed(X):
+    seen = ~np.isnan(X)
+    means = np.nansum(X, axis=0) / np.maximum(seen.sum(axis=0), 1)
+    return np.where(seen, X, means)
+
+
+def partial_correlations(X, y, covariates=None):
+    """Dense float64; NaN for constant columns."""
+    X = imputed(X)
+    design = np.column_stack([np.ones(len(y))] + ([] if covariates is None else [covariates]))
+    left, residual = (v - design @ np.linalg.lstsq(design, v)[0] for v in (X, y))
+    lengths = np.where(np.ptp(X, axis=0) > 1e-12, np.linalg.norm(left, axis=0), np.nan)
+    return residual @ left / lengths / np.linalg.norm(residual)
+
+
+def read_tsv(path):
+    return pd.read_csv(path, sep="\t")
+
+
+def assert_same_model(left, right, rtol=1e-7):
+    left, right = left.coefficients, right.coefficients
+    assert len(left) and list(left["column"]) == list(right["column"])
+    np.testing.assert_allclose(left["coef"], right["coef"], rtol=rtol)

@@ -1,0 +1,141 @@
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from distributed import Client, LocalCluster, WorkerPlugin
+from helpers import ROOT, assert_same_model, tool
+
+import sisnet
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def test_an_active_client_is_used(client, cohort, fitted):
+    def tasks_run(dask_worker):
+        return dask_worker.state.executed_count
+
+    before = sum(client.run(tasks_run).values())
+    assert_same_model(sisnet.fit(f"{cohort}.zarr", f"{cohort}.pheno", quiet=True), fitted, rtol=0)
+    assert sum(client.run(tasks_run).values()) > before + 24
+
+
+def test_convert_on_a_cluster(cli, cluster, cohort, tmp_path):
+    cli(
+        "convert",
+        cohort,
+        tmp_path / "x.zarr",
+        "--chunk-size",
+        128,
+        "--scheduler",
+        cluster.scheduler_address,
+    )
+    assert sisnet.open(tmp_path / "x.zarr").signature() == sisnet.open(f"{cohort}.zarr").signature()
+
+
+def test_a_worker_killed_mid_scan_changes_nothing(cohort, fitted, tmp_path):
+    marker = tmp_path / "died"
+
+    class DieOnce(WorkerPlugin):
+        def transition(self, key, start, finish, **_):
+            if key[0].startswith("merge") and finish == "executing" and not marker.exists():
+                marker.touch()
+                os._exit(1)
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as local,
+        Client(local) as client,
+    ):
+        client.register_plugin(DieOnce())
+        assert_same_model(
+            sisnet.fit(f"{cohort}.zarr", f"{cohort}.pheno", quiet=True), fitted, rtol=0
+        )
+    assert marker.exists()
+
+
+def test_another_version_on_the_cluster_is_refused(client, cohort, monkeypatch):
+    monkeypatch.setattr("sisnet.runs.cluster.__version__", "0.0.0")
+    with pytest.raises(sisnet.SisnetError, match="Install the same version"):
+        sisnet.fit(cohort, f"{cohort}.pheno", quiet=True)
+
+
+def test_workers_that_cannot_see_the_store_say_so(client, cohort, tmp_path):
+    data = sisnet.convert(cohort, tmp_path / "x.zarr")
+    assert data.sample_ids
+    (tmp_path / "x.zarr").rename(tmp_path / "elsewhere")
+    with pytest.raises(sisnet.SisnetError, match="every worker must see"):
+        sisnet.fit(data, f"{cohort}.pheno", quiet=True)
+
+
+def test_an_unreachable_scheduler(cli, cohort, tmp_path, monkeypatch):
+    monkeypatch.setattr("sisnet.runs.cluster.CONNECT_SECONDS", 0.5)
+    error = cli(
+        "fit",
+        cohort,
+        "--scheduler",
+        f"tcp://127.0.0.1:{free_port()}",
+        "--out",
+        tmp_path / "out",
+        status=1,
+    ).err
+    assert "cannot connect to the scheduler" in error and not (tmp_path / "out").exists()
+
+
+def test_the_tls_recipe_admits_only_the_certificate_s_holder(
+    cli, cohort, fitted, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("sisnet.runs.cluster.CONNECT_SECONDS", 2)
+    for name in "ours", "theirs":
+        tool("bash", ROOT / "deploy/make-certs.sh", tmp_path / name)
+    port = free_port()
+    address = f"tls://127.0.0.1:{port}"
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
+        "PORT": str(port),
+    }
+
+    def files(name):
+        return (
+            "--tls-ca-file",
+            tmp_path / "ours/ca.pem",
+            "--tls-cert",
+            tmp_path / name / "cert.pem",
+            "--tls-key",
+            tmp_path / name / "key.pem",
+        )
+
+    with ExitStack() as stack:
+        for script in ("scheduler.sh",), ("worker.sh", address, "--nthreads", "1", "--no-nanny"):
+            command = ["bash", ROOT / "deploy" / script[0], tmp_path / "ours", *script[1:]]
+            process = stack.enter_context(
+                subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL)
+            )
+            stack.callback(process.kill)
+        for _ in range(300):
+            with socket.socket() as probe:
+                if probe.connect_ex(("127.0.0.1", port)) == 0:
+                    break
+            time.sleep(0.1)
+        fit = (
+            "fit",
+            cohort,
+            "--pheno",
+            f"{cohort}.pheno",
+            "--no-report",
+            "--scheduler",
+            address,
+            "--out",
+        )
+        cli(*fit, tmp_path / "out", *files("ours"))
+        assert_same_model(sisnet.load(tmp_path / "out"), fitted)
+        for credentials in (), files("theirs"):
+            assert "cannot connect" in cli(*fit, tmp_path / "refused", *credentials, status=1).err

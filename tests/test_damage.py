@@ -1,0 +1,116 @@
+"""Cut and corrupt small inputs at random: each must give a clear error, or a right answer."""
+
+import shutil
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import genotypes, matrix, partial_correlations, tool, write_bed
+
+import sisnet
+
+X = genotypes(0, 21, 12)
+IDS = [f"s{i}" for i in range(21)]
+Y = pd.Series(np.random.default_rng(0).standard_normal(21), IDS)
+
+
+def damaged(paths, seed, rounds):
+    """Each time round, one of the files is damaged, and the rest are whole."""
+    rng = np.random.default_rng(seed)
+    for _ in range(rounds):
+        path = paths[rng.integers(len(paths))]
+        whole = path.read_bytes()
+        at, noise = rng.integers(len(whole)), rng.bytes(rng.integers(1, 4))
+        kind = rng.choice(["cut", "overwrite", "insert", "delete"], p=[0.3, 0.45, 0.2, 0.05])
+        rest = {
+            "cut": b"",
+            "overwrite": noise + whole[at + len(noise) :],
+            "insert": noise + whole[at:],
+        }
+        path.unlink() if kind == "delete" else path.write_bytes(whole[:at] + rest[kind])
+        yield kind
+        path.write_bytes(whole)
+
+
+def check_screen(source, y):
+    """Whatever is read must be screened correctly."""
+    data = sisnet.open(source, quiet=True)
+    table = sisnet.screen(data, y, quiet=True).screen
+    truth = partial_correlations(matrix(data).astype(float), y)
+    np.testing.assert_allclose(table["correlation"], truth[table["column"]], atol=1e-9)
+    return data
+
+
+def test_a_damaged_store_is_never_misread(tmp_path):
+    whole = sisnet.convert(write_bed(tmp_path / "x", X), tmp_path / "x.zarr", chunk_size=5)
+    names, refused = whole.feature_table(), 0
+    for _ in damaged([p for p in sorted((tmp_path / "x.zarr").rglob("*")) if p.is_file()], 0, 300):
+        try:
+            data = check_screen(tmp_path / "x.zarr", Y.to_numpy())
+        except sisnet.SisnetError:
+            refused += 1
+        else:
+            np.testing.assert_array_equal(matrix(data), X)
+            assert data.feature_table().equals(names) and data.sample_ids == IDS
+    assert refused > 150
+
+
+@pytest.mark.parametrize("kind", ["bed", "pgen", "csv", "npy", "vcf"])
+def test_damaged_files_give_a_clear_error_or_a_sound_screen(tmp_path, kind):
+    folder = tmp_path / kind
+    folder.mkdir()
+    if kind == "csv":
+        pd.DataFrame(X, IDS).add_prefix("g").to_csv(folder / "x.csv")
+    elif kind == "npy":
+        np.save(folder / "x.npy", np.nan_to_num(X).astype(np.int8))
+    elif kind == "bed":
+        write_bed(folder / "x", X)
+    else:
+        write_bed(tmp_path / "x", X)
+        action = ["--make-pgen"] if kind == "pgen" else ["--export", "vcf"]
+        tool("plink2", "--bfile", tmp_path / "x", *action, "--out", folder / "x")
+        (folder / "x.log").unlink()
+    refused = 0
+    for damage in damaged(sorted(folder.iterdir()), 1, 150):
+        try:
+            data = check_screen(folder / f"x.{kind}", Y.to_numpy())
+        except sisnet.SisnetError as error:
+            refused += 1
+            assert str(folder) in str(error) or "rows" in str(error)
+        else:
+            if damage == "cut" and kind in ("bed", "pgen"):
+                np.testing.assert_array_equal(matrix(data), X)
+    assert refused > 50
+
+
+def test_damaged_phenotypes_and_models_never_give_a_traceback(tmp_path, cohort, fitted):
+    Y.rename_axis("IID").to_csv(tmp_path / "y.tsv", sep="\t")
+    frame, read = pd.DataFrame(X, IDS), 0
+    for _ in damaged([tmp_path / "y.tsv"], 2, 200):
+        with suppress(sisnet.SisnetError):
+            read += len(sisnet.screen(frame, tmp_path / "y.tsv", quiet=True).screen) > 0
+    fitted.save(tmp_path / "fit", report=False)
+    data = sisnet.open(cohort)
+    for _ in damaged([tmp_path / "fit" / "model.json", tmp_path / "fit" / "details.npz"], 3, 200):
+        with suppress(sisnet.SisnetError):
+            assert np.isfinite(sisnet.load(tmp_path / "fit").predict(data, quiet=True)).all()
+    assert 0 < read < 200
+
+
+@pytest.mark.parametrize("damage", ["missing", "corrupt"])
+def test_a_bad_chunk_is_named(cli, cohort, tmp_path, damage):
+    chunk = shutil.copytree(f"{cohort}.zarr", tmp_path / "x.zarr") / "data/c/7/0"
+    chunk.unlink() if damage == "missing" else chunk.write_bytes(chunk.read_bytes()[::-1])
+    error = cli(
+        "fit",
+        tmp_path / "x.zarr",
+        "--pheno",
+        f"{cohort}.pheno",
+        "--out",
+        tmp_path / "out",
+        status=1,
+    ).err
+    assert (
+        f"{chunk}: this chunk of the store is {damage}" in error and not (tmp_path / "out").exists()
+    )
