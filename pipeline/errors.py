@@ -3,7 +3,7 @@
 import importlib
 from collections.abc import Iterable
 from itertools import islice
-from typing import Any
+from typing import Any, SupportsIndex
 
 
 class SisnetError(ValueError):
@@ -34,7 +34,7 @@ def some(items: Iterable[object], limit: int = 5) -> str:
     return ", ".join(first[:limit]) + (", ..." if len(first) > limit else "")
 
 
-def count(number: int, noun: str) -> str:
+def count(number: SupportsIndex, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "es" if noun.endswith("s") else "s")
 
 

@@ -1,6 +1,7 @@
 """Reading local files and fsspec URLs, and writing files atomically."""
 
 import gzip
+import io
 import os
 import zlib
 from collections.abc import Iterator
@@ -61,7 +62,7 @@ def read_range(location: str, offset: int, length: int) -> np.ndarray:
     """Up to `length` bytes."""
     if is_url(location):
         fs, path = filesystem(location)
-        return np.frombuffer(fs.cat_file(path, offset, offset + length), np.uint8)
+        return np.frombuffer(fs.cat_file(path, start=offset, end=offset + length), np.uint8)
     buffer = np.empty(length, np.uint8)
     with open(location, "rb") as file:
         file.seek(offset)
@@ -85,7 +86,7 @@ def open_binary(location: str) -> Iterator[IO[bytes]]:
             stream = gzip.GzipFile(fileobj=file)
         elif magic == b"\x28\xb5\x2f\xfd":
             zstandard = require("zstandard", "pgen", f"{location}: reading Zstandard")
-            stream, damage = zstandard.open(file), (zstandard.ZstdError,)
+            stream, damage = io.BufferedReader(zstandard.open(file)), (zstandard.ZstdError,)
         try:
             yield stream
         except damage as error:

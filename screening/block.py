@@ -37,7 +37,7 @@ class Block:
         if self.data.ndim != 2 or self.data.shape[1] != width:
             raise ValueError(f"a block of {self.n_samples} samples has shape {self.data.shape}")
         # Always contiguous and read-only, so that each kernel is compiled once for a dtype.
-        view = np.require(self.data, requirements="CA").view()
+        view = np.require(self.data, requirements=["C", "A"]).view()
         view.flags.writeable = False
         object.__setattr__(self, "data", view)
 

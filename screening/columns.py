@@ -68,7 +68,7 @@ class Columns:
     def _checked(block: Block, rows: np.ndarray) -> np.ndarray:
         if not len(rows) or rows[0] < 0 or rows[-1] >= block.n_samples or (np.diff(rows) < 1).any():
             raise ValueError("rows must be ascending sample indices")
-        return np.require(rows, np.int64, "CW")
+        return np.require(rows, np.int64, ["C", "W"])
 
     def _packed_moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         used = np.zeros(8 * self.block.data.shape[1], np.uint8)

@@ -1,10 +1,12 @@
 """How kernels are compiled: serial and free of the GIL, since Dask owns the threads."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
 # Sums may be reordered, but NaN and infinity keep their meaning.
-compiled = njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+compiled: Any = njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
 strict = njit(nogil=True, cache=True, error_model="numpy", fastmath=False)
 
 

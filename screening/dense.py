@@ -35,7 +35,7 @@ def _sums(column: np.ndarray, mask: np.ndarray, origin: float) -> tuple[float, f
             run_total += shifted
             run_sizes += abs(shifted)
             run_seen = np.int32(run_seen + present)
-        total, sizes, seen = total + run_total, sizes + run_sizes, seen + run_seen
+        total, sizes, seen = total + run_total, sizes + run_sizes, seen + int(run_seen)
     return total, sizes, seen
 
 
@@ -62,7 +62,7 @@ def _dot(left: np.ndarray, right: np.ndarray) -> float:
         run, other, partial = left[start : start + RUN], right[start:], np.float32(0)
         for i in range(len(run)):
             partial += run[i] * other[i]
-        total += partial
+        total += float(partial)
     return total
 
 

@@ -113,6 +113,8 @@ def _products_kernel(n_vectors: int) -> Callable[..., None]:
 add_products_1, add_products_2, add_products_4 = map(_products_kernel, (1, 2, 4))
 
 
-@intrinsic
-def popcount(_: Any, word: Any) -> Any:
+def _popcount(_: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, _, args: builder.ctpop(args[0])
+
+
+popcount: Any = intrinsic(_popcount)

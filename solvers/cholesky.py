@@ -4,10 +4,12 @@
 along a row from index zero, which is the form that numba vectorises.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
-compiled = njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+compiled: Any = njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
 
 @compiled

@@ -43,7 +43,7 @@ def solve_path(
     max_iter: int = MAX_ITERATIONS,
 ) -> np.ndarray:
     """`solve` at each of `l1s`, best given in falling order. Returns (len(l1s), p)."""
-    gram, cov = np.require(G, float, "CW"), np.require(c, float, "CW")
+    gram, cov = np.require(G, float, ["C", "W"]), np.require(c, float, ["C", "W"])
     if cov.ndim != 1 or gram.shape != (len(cov), len(cov)):
         raise ValueError(f"G must be p x p and c of length p, not {gram.shape} and {cov.shape}")
     if not (np.isfinite(gram).all() and np.isfinite(cov).all()):
@@ -71,7 +71,7 @@ class LeastSquares:
     null_gradient: np.ndarray
     null_loss: float
     rescale: str
-    noise: float | None = None  # the error variance, where a full least-squares fit gives one
+    noise: float | None = None  # the error variance, where a fit of all predictors gives one
 
     l2_grid = (0.0, 0.01, 0.05, 0.1, 0.2, 0.4, 1.0)
     coarseness = 1.0
@@ -109,11 +109,17 @@ class LeastSquares:
         return self.subset(np.flatnonzero(path.coefs[step])).gram
 
     def with_noise(self, n: int) -> Self:
-        """Add the full least-squares fit's error variance, which needs n > p + 2.
+        """Add an estimate of the error variance that no selection has biased. Needs n > p + 2.
 
-        The criteria divide by it, so the divisor is the one that makes its inverse unbiased.
+        It comes from the ridge fit of all predictors that GCV prefers. With many more samples than
+        predictors that is least squares, and with few to spare it is much steadier. The criteria
+        divide by it, so the divisor is the one that makes its inverse unbiased.
         """
-        ridged = self.gram + 1e-10 * np.eye(len(self.gram))
-        loss = self.null_loss - self.null_gradient @ np.linalg.solve(ridged, self.null_gradient)
-        noise = max(loss, 1e-8 * self.null_loss) * n / (n - len(self.gram) - 2)
-        return replace(self, noise=noise)
+        values, vectors = np.linalg.eigh(self.gram)
+        values = np.maximum(values, 1e-10)
+        explained = (self.null_gradient @ vectors) ** 2 / values
+        hat = values / (values + np.append(0, np.geomspace(1e-4, 1, 40))[:, None])
+        losses = np.maximum(self.null_loss - (2 * hat - hat**2) @ explained, 1e-8 * self.null_loss)
+        best = np.argmin(losses / (n - hat.sum(axis=1)) ** 2)
+        df = n - np.sum(2 * hat[best] - hat[best] ** 2)
+        return replace(self, noise=float(losses[best] * n / (df - 2)))

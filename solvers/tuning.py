@@ -71,7 +71,8 @@ def ridge_grid(problem: Problem, method: str) -> tuple[float, ...]:
 
 def tune(problem: Problem, search: Search) -> list[Fit]:
     """The best model at each l2 of the search."""
-    fits, shares = [], FIRST_SHARES
+    fits = []
+    shares: tuple[int, ...] = FIRST_SHARES
     for l2 in search.l2s:
         fit, share = _tune_l1(problem, search, l2, shares)
         fits.append(fit)

@@ -121,7 +121,8 @@ def test_every_edge_record_has_its_documented_dosage(reference, tmp_path):
     ]
     vcf = reference / "vcf" / "edge.vcf"
     tool("bcftools", "view", "-Ob", "-o", tmp_path / "x.bcf", vcf)
-    for source in vcf, tmp_path / "x.bcf", vcf_to_zarr(vcf, tmp_path / "x.vcz"):
+    tool("bcftools", "index", tmp_path / "x.bcf")
+    for source in vcf, tmp_path / "x.bcf", vcf_to_zarr(tmp_path / "x.bcf", tmp_path / "x.vcz"):
         np.testing.assert_allclose(matrix(sisnet.open(source, quiet=True)).T, expected, rtol=1e-6)
     tool(
         "plink2",

@@ -43,6 +43,7 @@ ORDINARY = {
     "R": table('"y"\n', '"{0}" {1}\n'),
     "no header": table("", "0 {0} {1}\n"),
     "no header or FID": table(""),
+    "ids last": table("y,sample id\n", "{1},{0}\n"),
     "aligned": table("  IID    y\n", "  {0:6} {1}  \n"),
     "decimal commas": table("id;y\n", "{0};{1}\n", comma=True),
     "quoted decimal commas": table("id,y\n", '{0},"{1}"\n', comma=True),

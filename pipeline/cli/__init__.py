@@ -1,5 +1,6 @@
 """The `sisnet` command. Nothing heavy is imported until the arguments have been parsed."""
 
+import io
 import os
 import shlex
 import sys
@@ -16,6 +17,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parsed = build_parser().parse_args(arguments)
     parsed.command_line = shlex.join(["sisnet", *arguments])
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Dask owns the threads
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         from . import commands
 

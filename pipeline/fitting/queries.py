@@ -55,7 +55,7 @@ def conditional_query(
     values, vectors = np.linalg.eigh(selected @ selected.T / n_rows)
     order = np.flatnonzero(values > 1e-9)[::-1]
     directions = (vectors[:, order] / np.sqrt(values[order])).T @ selected
-    n_factors = np.count_nonzero(values > max(2, len(values) / 5))
+    n_factors = int(np.sum(values > max(2, len(values) / 5)))
     n_kept = max(int(CONDITIONING_BUDGET / (n_rows * n_features)), n_factors)
     if trait.binomial:
         terms = np.vstack([trait.fixed_terms(), directions])

@@ -120,7 +120,8 @@ def newcomers_that_pay(
     left = gram[k:, k:] - gram[k:, :k] @ np.linalg.solve(
         gram[:k, :k] + 1e-9 * np.eye(k), gram[:k, k:]
     )
-    z, picked = z * np.sqrt(np.maximum(left.diagonal(), 0)), []
+    z *= np.sqrt(np.maximum(left.diagonal(), 0))
+    picked: list[int] = []
     while True:
         worth = z**2 / np.maximum(left.diagonal(), 1e-6)
         best = int(worth.round(6).argmax())

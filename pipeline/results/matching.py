@@ -72,7 +72,7 @@ def match(
         named, placed = by_id.get(predictor["feature"], []), by_place.get(place, [])
         options = [
             (record, Match(record["column"], *how, by_position))
-            for by_position, records in enumerate((named, placed))
+            for by_position, records in ((False, named), (True, placed))
             for record in records
             if (how := orient(predictor, record))
         ]
@@ -102,7 +102,9 @@ def _index(predictors: Sequence[Record], data: Dataset) -> tuple[dict, dict]:
         if "pos" in batch:
             hits |= np.isin(batch["pos"], positions)
         for i in np.flatnonzero(hits).tolist():
-            record = {key: values[i] for key, values in batch.items()} | {"column": start + i}
+            record: Record = {key: values[i] for key, values in batch.items()} | {
+                "column": start + i
+            }
             by_id[names[i]].append(record)
             if record.get("pos", 0) > 0:
                 by_place[_place(record["chrom"], int(record["pos"]))].append(record)

@@ -79,7 +79,7 @@ class Model:
 def add_names(models: Sequence[Model], data: Dataset) -> None:
     """Give every column that the models mention its name, in one look-up."""
     edges = peak_edges(data.n_features)
-    wanted = [edges]
+    wanted: list[Any] = [edges]
     for model in models:
         wanted += [
             model.details[key] for key in ("screen_column", "path_column") if key in model.details

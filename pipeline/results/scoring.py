@@ -11,7 +11,7 @@ from ..fitting.cohort import by_sample, is_absent
 from ..fitting.engine import Engine, Gathered, Step, ask
 from ..screening.block import InfiniteValueError
 from ..tables.join import align
-from ..tables.table import as_table
+from ..tables.table import as_table, plain_label
 from .matching import match
 from .model import Model, Record
 
@@ -116,7 +116,7 @@ def _covariate_part(models: Sequence[Model], given: Any, engine: Engine) -> np.n
                 "takes its training mean there."
             )
         folded = (
-            np.array([value.casefold() for value in values], object)
+            np.array([plain_label(value) for value in values], object)
             if categorical[name]
             else values
         )
@@ -124,7 +124,7 @@ def _covariate_part(models: Sequence[Model], given: Any, engine: Engine) -> np.n
             terms = [term for term in model.covariates if term["name"] == name]
             known = ~absent
             if categorical[name]:
-                known = np.isin(folded, [term["level"].casefold() for term in terms])
+                known = np.isin(folded, [plain_label(term["level"]) for term in terms])
                 if (unseen := ~known & ~absent).any():
                     messages.note(
                         f"Covariate {name!r} has levels that the fit of {model.trait!r} never saw "
@@ -133,6 +133,6 @@ def _covariate_part(models: Sequence[Model], given: Any, engine: Engine) -> np.n
                         "They take the training average."
                     )
             for term in terms:
-                value = folded == term["level"].casefold() if categorical[name] else values
+                value = folded == plain_label(term["level"]) if categorical[name] else values
                 part[known, i] += term["coef"] * (value[known] - term["mean"])
     return part

@@ -20,7 +20,7 @@ def to_block(values: Any, dtype: np.dtype) -> Block:
     if hasattr(values, "toarray"):
         values = values.toarray(order="F")
     if np.ma.isMaskedArray(values):
-        values = values.astype(dtype).filled(np.nan)
+        values = np.ma.filled(values.astype(dtype), np.nan)
     return Block(np.ascontiguousarray(values.T, dtype), values.shape[0])
 
 
@@ -28,7 +28,7 @@ class Array(Dataset):
     """Anything that slices like a 2-D numpy array, with optional names."""
 
     in_memory = True
-    client_only = ("samples", "ids", "names")
+    client_only: tuple[str, ...] = ("samples", "ids", "names")
 
     def __init__(
         self, array: Any, location: str, ids: Samples | None = None, names: Any = None

@@ -70,7 +70,7 @@ class Concat(Dataset):
         if table is None:
             return None
         lines, *columns = (
-            [cells[i] for i in self.first_rows] for cells in (table.lines, *table.columns)
+            [cells[i] for i in self.first_rows.tolist()] for cells in (table.lines, *table.columns)
         )
         return replace(table, samples=self.samples, columns=columns, lines=lines)
 

@@ -45,7 +45,7 @@ def _string_starts(raw: np.ndarray, n_strings: int) -> np.ndarray:
         if at + 4 > len(raw):
             return starts[:0]
         starts[i] = at + 4
-        at += 4 + np.int64(raw[at] | raw[at + 1] << 8 | raw[at + 2] << 16 | raw[at + 3] << 24)
+        at += 4 + int(raw[at] | raw[at + 1] << 8 | raw[at + 2] << 16 | raw[at + 3] << 24)
     starts[n_strings] = at + 4
     return starts if at == len(raw) else starts[:0]
 

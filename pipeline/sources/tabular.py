@@ -1,6 +1,7 @@
 """Predictors in a text table, a spreadsheet or Parquet, streamed into a temporary copy."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -15,6 +16,7 @@ from .base import Dataset, check_shape
 from .scratch import Scratch, Spool
 
 _BATCH_VALUES = 1 << 22
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 _PEDIGREE = ["PAT", "MAT", "SEX", "PHENOTYPE"]  # as in plink --export A
 
 
@@ -42,14 +44,18 @@ def open_text(location: str, scratch: Scratch, transpose: bool) -> Dataset:
         )
     reader, iids, fids = NumberReader(rows.separator), [], []
 
+    def place(line: int, column: int) -> str:
+        return f"{location}, line {line}, column {names[column]!r}"
+
     def values() -> Iterator[np.ndarray]:
         for line, cells in chain(first, data):
             iids.append(cells[header.iid])
             fids.append(cells[header.fid or 0])
-            yield reader.read(
-                [cells[i] for i in used],
-                lambda i, line=line: f"{location}, line {line}, column {names[i]!r}",
-            )  # type: ignore[misc]
+            yield reader.read([cells[i] for i in used], partial(place, line))
+        if len(iids) > 1 and iids[-1].casefold() in _SUMMARIES:
+            raise SisnetError(
+                f"{location}, line {line}: {iids[-1]!r} looks like a summary row. Remove it."
+            )
         reader.finish()
 
     def arrays(stream: Iterator[np.ndarray]) -> Iterator[np.ndarray]:

@@ -54,6 +54,7 @@ class VariantFile:
 
     def batches(self, columns: np.ndarray | None = None) -> Iterator[tuple[int, Features]]:
         """The ascending `columns`, or all variants, a piece of the file at a time."""
+        at = 0
         with open_binary(self.location) as file:
             for (first, offset), (stop, end) in zip(self.marks, self.marks[1:], strict=False):
                 wanted = (
@@ -62,8 +63,11 @@ class VariantFile:
                     else columns[slice(*np.searchsorted(columns, [first, stop]))]
                 )
                 if len(wanted):
-                    file.seek(offset)
-                    piece = file.read(end - offset)
+                    while not file.seekable() and at < offset:
+                        at += len(file.read(min(offset - at, _READ_BYTES))) or offset
+                    if file.seekable():
+                        file.seek(offset)
+                    piece, at = file.read(end - offset), end
                     starts, ends = (edge[wanted - first].tolist() for edge in _lines(piece))
                     lines = [piece[a:b] for a, b in zip(starts, ends, strict=True)]
                     yield first, self._parse(lines, wanted)

@@ -13,6 +13,7 @@ _ID_WORDS = frozenset(
     {"", "fid", "iid", "id", "eid", "sample", "sampleid", "samples", "strain", "subject", "gene"}
     | {"individual", "name", "feature"}
 )
+_SAMPLE_WORDS = frozenset({"iid", "id", "eid", "sample", "sampleid"})  # in any column
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,10 @@ class Header:
 
 def _word(cell: str) -> str:
     return "".join(filter(str.isalnum, cell)).lower()
+
+
+def _names_samples(cells: list[str]) -> bool:
+    return any(_word(cell) in _SAMPLE_WORDS for cell in cells[:50] + cells[-1:])
 
 
 def _width(row: Row) -> int:
@@ -53,8 +58,8 @@ def split_header(rows: Rows, known: Collection[str] | None) -> tuple[Header, Ite
     while len(head) > 1 and _is_title(head, width, known or ()):
         rows.messages.note(f"{rows.location}: skipped line {head.pop(0).line} as a title.")
     first = head[0].cells
-    if known is None or _is_header(head, known):
-        short = len(first) == width - 1  # R leaves out the name of the row names
+    short = len(first) == width - 1 and first[0] not in (known or ())  # R does not name row names
+    if known is None or short or _is_header(head, known):
         header = _named([""] * short + head.pop(0).cells, head)
     else:
         header = _unnamed(head, known)
@@ -64,6 +69,8 @@ def split_header(rows: Rows, known: Collection[str] | None) -> tuple[Header, Ite
 def _is_title(head: list[Row], width: int, known: Collection[str]) -> bool:
     row, following = head[0].cells, head[1].cells
     if row[0] in known or _word(row[0]) in ("fid", "iid"):
+        return False
+    if len(row) == width and not _names_samples(following) and _names_samples(row):
         return False
     if _word(following[0]) in _ID_WORDS and _word(row[0]) not in _ID_WORDS:
         return True
@@ -85,6 +92,8 @@ def _is_header(head: list[Row], known: Collection[str]) -> bool:
     second_is_id = second >= max(first, 1)
     if row[0] in known or (second_is_id and len(row) > 1 and row[1] in known):
         return False
+    if _names_samples(row):
+        return True
     if not second_is_id and len(row) > 1 and all(cell.isdigit() for cell in row[1:]):
         return not all("".join(cells[1:]).isdigit() for cells in rest)  # names such as years
     return any(
@@ -102,6 +111,8 @@ def _named(names: list[str], data: list[Row]) -> Header:
     iid = words.index("iid") if "iid" in words else int(fid == 0 and words[1:2] == ["id"])
     if "iid" not in words and not names[0] and len(names) > 2 and words[1] in _ID_WORDS - {""}:
         iid = 1  # the first column is a data frame's row number
+    elif "iid" not in words and words[0] not in _ID_WORDS and _names_samples(names):
+        iid = next(i for i, name in enumerate(names) if _word(name) in _SAMPLE_WORDS)
     if iid and not names[0] and fid is None:
         return Header(names, iid, 0, words[iid] == "iid", True)
     return Header(names, iid, fid, "iid" in words or fid is not None, True)

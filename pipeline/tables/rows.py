@@ -73,7 +73,7 @@ class Rows:
                     raise SisnetError(f"{self.location}: this is not a text table. Check the file.")
                 if not line.isascii() and _UNDECODED.search(line):
                     self.messages.note(f"{self.location}: not UTF-8, so read as Windows-1252.")
-                    line = line.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+                    line = _UNDECODED.sub(_as_windows_1252, line)
                 yield "\n" if line.startswith(("##", "# ")) and not _names_ids(line) else line
         except UnicodeError:
             raise SisnetError(
@@ -97,6 +97,10 @@ class Rows:
             raise SisnetError(
                 f"{self.location}: not a readable .xlsx file ({error}). Save it again."
             ) from None
+
+
+def _as_windows_1252(byte: re.Match[str]) -> str:
+    return byte[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def _names_ids(line: str) -> bool:

@@ -1,6 +1,7 @@
 """A table of samples, from a file or from Python, with its columns read on demand."""
 
 import os
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -97,10 +98,15 @@ class Table:
         spelling: dict[str, str] = {}
         for cell, _ in Counter(cells).most_common():
             missing = is_missing(cell) or (self.plink_style and cell == "-9")
-            if spelling.setdefault(cell.casefold(), "" if missing else cell) not in ("", cell):
-                usual = spelling[cell.casefold()]
+            if spelling.setdefault(plain_label(cell), "" if missing else cell) not in ("", cell):
+                usual = spelling[plain_label(cell)]
                 messages.note(f"{self.origin}: {cell!r} in {name!r} is read as {usual!r}.")
-        return np.array([spelling[cell.casefold()] for cell in cells], object)
+        return np.array([spelling[plain_label(cell)] for cell in cells], object)
+
+
+def plain_label(cell: str) -> str:
+    """Labels that differ only in letter case, spacing or Unicode form are one label."""
+    return " ".join(unicodedata.normalize("NFKC", cell).casefold().split())
 
 
 def _looks_numeric(cell: str) -> bool:

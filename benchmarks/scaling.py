@@ -1,0 +1,104 @@
+"""How time and memory grow with traits, variants, samples and workers."""
+
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+from common import loci, one_pass, process, timed, trait
+from distributed import Client, LocalCluster
+
+import sisnet
+from sisnet.screening.graph import Layout, scan_graph
+from sisnet.screening.query import Query
+from sisnet.screening.sweep import Sweep
+
+# A child inherits its parent's high-water mark, so a small Python in between starts the command.
+PEAK = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"""
+
+
+def batches(work):
+    prefix = work.cohort(n_traits=50)
+    table = pd.read_csv(f"{prefix}.pheno", sep="\t", index_col=1).iloc[:, 1:]
+    cases = (table.iloc[:, :1] > table.iloc[:, 0].quantile(0.7)).astype(int)
+    gaps = table.mask(np.random.default_rng(0).random(table.shape) < 0.05)
+    tables = {
+        "one trait": table.iloc[:, :1],
+        "one binary trait": cases,
+        "50 traits": table,
+        "50 traits, each missing its own 5%": gaps,
+    }
+    commands, calls = [], []
+    for i, values in enumerate(tables.values()):
+        values.to_csv(work.folder / f"traits{i}.csv")
+        commands.append(
+            process(
+                work.command("fit", prefix, "--all-traits", pheno=work.folder / f"traits{i}.csv")
+            )
+        )
+        calls.append(lambda values=values: sisnet.fit(f"{prefix}.zarr", values, quiet=True))
+    calls[0](), calls[1]()
+    whole, inside = (timed(*functions, repeats=3, warm=False) for functions in (commands, calls))
+    for name, command, call in zip(tables, whole, inside, strict=True):
+        print(
+            f"{name}: the command {command:.1f} s ({command / whole[0]:.1f}x), sisnet.fit "
+            f"{call:.1f} s ({call / inside[0]:.1f}x)"
+        )
+
+
+def memory(work):
+    for shape in (2000, 500_000), (2000, 5_000_000), (5000, 500_000), (50_000, 500_000):
+        prefix = work.cohort(*shape)
+        command, peaks = [sys.executable, "-c", PEAK, *work.command("fit", prefix)], []
+        [seconds] = timed(
+            lambda c=command, p=peaks: p.append(float(subprocess.check_output(c))), repeats=2
+        )
+        result = sisnet.load(work.folder / "out")
+        print(
+            f"{shape}: {seconds:.1f} s, {result.summary['passes'][0]} passes, peak "
+            f"{max(peaks):.0f} MiB, {loci(prefix, result.coefficients['column'])}"
+        )
+
+
+def local(n_workers, **options):
+    return LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        **options,
+    )
+
+
+def cluster(work):
+    start = time.perf_counter()
+    layout = Layout(sisnet.Dataset("nowhere", 5000, 10**8, np.uint8))
+    query = Query(np.arange(5000), np.ones(5000), np.empty((0, 5000)), 1608)
+    graph, _ = scan_graph(layout, Sweep([query], 5000, 10**8, True), range(layout.n_parts))
+    print(
+        f"graph for 100 million predictors: {len(graph.tasks):,} tasks in "
+        f"{time.perf_counter() - start:.2f} s"
+    )
+
+    prefix = work.cohort(2000, 5_000_000)
+    data, y = sisnet.open(f"{prefix}.zarr"), trait(prefix)
+    with local(1) as one, local(2) as two, Client(one) as first, Client(two) as second:
+        for scanned in prefix, work.cohort(50_000, 500_000):
+            source = sisnet.open(f"{scanned}.zarr"), trait(scanned)
+            alone, both = timed(one_pass(*source, first), one_pass(*source, second))
+            print(
+                f"pass over {source[0].shape}: one worker {alone:.2f} s, two {both:.2f} s: "
+                f"{alone / both:.2f}x"
+            )
+    with local(2, memory_limit="500MiB") as small, Client(small) as client:
+        before = client.run(os.getpid)
+        result = sisnet.fit(data, y, quiet=True)
+        restarted = client.run(os.getpid) != before
+        print(
+            f"{data.describe()['size']} store, workers of 500 MiB: restarted {restarted}, "
+            f"{loci(prefix, result.coefficients['column'])}"
+        )
