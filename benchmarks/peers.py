@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -108,10 +109,12 @@ def adelie(work):
     def fit():
         return sisnet.fit(f"{prefix}.zarr", f"{prefix}.pheno", quiet=True)
 
-    convert = process(
-        [SISNET, "convert", f"{prefix}.bed", work.folder / "again.zarr", "--overwrite"]
-    )
-    for name, ours in zip(("fit", "convert"), timed(fit, convert), strict=True):
+    def convert():
+        process([SISNET, "convert", f"{prefix}.bed", f"{tempfile.mkdtemp(dir=again)}/x.zarr"])()
+
+    with tempfile.TemporaryDirectory(dir=work.folder) as again:
+        times = timed(fit, convert)
+    for name, ours in zip(("fit", "convert"), times, strict=True):
         print(
             f"{name}: adelie {theirs['version']} {theirs[name]:.1f} s, sisnet {ours:.2f} s: "
             f"{theirs[name] / ours:.1f}x"
@@ -126,7 +129,8 @@ GLMNET = """a <- commandArgs(TRUE); d <- as.matrix(read.csv(a[1], header = FALSE
 glmnet::glmnet.control(fdev = 0, devmax = 1)
 run <- function() glmnet::glmnet(d[, -1], d[, 1], lambda = l1, standardize = FALSE,
     intercept = FALSE, thresh = as.numeric(a[3]), maxit = 1e8, type.gaussian = "covariance")
-fit <- run(); cat(median(replicate(3, system.time(run())[3])), sprintf("%.17g", as.matrix(fit$beta)))"""
+fit <- run()
+cat(median(replicate(3, system.time(run())[3])), sprintf("%.17g", as.matrix(fit$beta)))"""
 
 
 def solver(work):

@@ -1,4 +1,4 @@
-"""Time sisnet beside its peers, in one run on the same cores: `python benchmarks/run.py [PART ...]`.
+"""Time sisnet beside its peers, on the same cores: `python benchmarks/run.py [PART ...]`.
 
 Cohorts are simulated once into --work, which needs about 25 GB for all parts. A peer that is not
 installed is reported and skipped. Times are medians on a warm page cache.

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from .files import locate
-from .fitting.analysis import Request, analyse
 from .messages import Messages
 from .options import in_range
 from .results.result import Result
@@ -81,7 +80,7 @@ def fit(
             `maf`, `max_missing`, `keep`, `covar_name`, `all_traits`, `quiet`; and `out`,
             `overwrite`, `report` and `all_stats`, to write a folder and be able to resume.
     """
-    return analyse("fit", Request.of(data, y, covariates, client, trait, options))
+    return _analyse("fit", data, y, covariates, client, trait, options)
 
 
 def screen(
@@ -94,7 +93,7 @@ def screen(
     **options: Any,
 ) -> Result:
     """One pass of Sure Independence Screening, in `Result.screen`. Arguments are as for `fit`."""
-    return analyse("screen", Request.of(data, y, covariates, client, trait, options))
+    return _analyse("screen", data, y, covariates, client, trait, options)
 
 
 def stability(
@@ -112,8 +111,14 @@ def stability(
 
     A predictor is stable if its frequency reaches `threshold`, which must exceed a half.
     """
-    request = Request.of(data, y, covariates, client, trait, options)
-    return analyse("stability", request, replicates=replicates, threshold=threshold)
+    inputs = data, y, covariates, client, trait, options
+    return _analyse("stability", *inputs, replicates=replicates, threshold=threshold)
+
+
+def _analyse(task: str, *inputs: Any, **settings: Any) -> Result:
+    from .fitting.analysis import Request, analyse  # loads numba, which `convert` does without
+
+    return analyse(task, Request.of(*inputs), **settings)
 
 
 def load(path: Location) -> Result:

@@ -69,6 +69,13 @@ def read_range(location: str, offset: int, length: int) -> np.ndarray:
         return buffer[: file.readinto(buffer.data)]
 
 
+def write_bytes(location: str, data: Any) -> None:
+    fs, path = filesystem(location)
+    if not is_url(location):
+        fs.makedirs(os.path.dirname(path), exist_ok=True)
+    fs.pipe_file(path, bytes(data) if is_url(location) else data)
+
+
 @contextmanager
 def open_binary(location: str) -> Iterator[IO[bytes]]:
     """Read a file, decompressing gzip and Zstandard."""

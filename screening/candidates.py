@@ -83,19 +83,6 @@ def peak_edges(n_features: int) -> np.ndarray:
     return np.arange(n_bins) * n_features // n_bins
 
 
-def summarise(
-    scores: np.ndarray, start: int, n_features: int, n_samples: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """`peaks` and `histogram` for the block whose first column is `start`."""
-    strength, edges = np.abs(scores), peak_edges(n_features)
-    first, last = np.searchsorted(edges, [start, start + len(scores) - 1], side="right") - 1
-    peaks = np.zeros(len(edges), np.float32)
-    offsets = np.maximum(edges[first : last + 1] - start, 0)
-    peaks[first : last + 1] = np.fmax(np.fmax.reduceat(strength, offsets), 0)
-    steps = strength[~np.isnan(strength)] * (np.sqrt(n_samples) / Z_STEP)
-    return peaks, np.bincount(np.minimum(steps, Z_BINS - 1).astype(np.intp), minlength=Z_BINS)
-
-
 def rank(scores: np.ndarray) -> np.ndarray:
     """Positions from strongest to weakest, without NaN. Ties, to 12 places, keep column order."""
     order = np.argsort(-np.abs(scores).round(12), kind="stable")

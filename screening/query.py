@@ -7,6 +7,14 @@ import numpy as np
 COLLINEAR = 1e-9  # share of a predictor's variance left by the basis, below which it is spanned
 
 
+def d_n(n_samples: int) -> int:
+    """floor(5.5 n^(2/3)), in integers: floats give 549 at n = 1000."""
+    size = int(5.5 * n_samples ** (2 / 3)) + 2
+    while 8 * size**3 > 1331 * n_samples**2:
+        size -= 1
+    return size
+
+
 @dataclass(frozen=True)
 class Query:
     """Rank the predictors x, centred and mean-imputed over `rows`, by the size of
@@ -26,15 +34,6 @@ class Query:
     maf: float = 0.0
     max_missing: float = 1.0
     overview: bool = False  # also summarise every predictor's score, for plots
-
-    def filtered(self, means: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which predictors have too many missing values, and which of the rest are too rare."""
-        sparse = missing > self.max_missing * len(self.rows) + 1e-9
-        if not self.maf:
-            return sparse, np.zeros_like(sparse)
-        if np.any(np.abs(means - 1) > 1):
-            raise NotDosagesError
-        return sparse, ~sparse & (np.minimum(means, 2 - means) < 2 * self.maf - 1e-12)
 
 
 class NotDosagesError(ValueError):

@@ -2,12 +2,16 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 from uuid import uuid4
 
+from dask.local import get_sync
+from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
+from dask.threaded import get
 from threadpoolctl import ThreadpoolController
 
 _blas_lock = threading.Lock()
@@ -78,9 +82,6 @@ class Runner:
             if key in positions:
                 receive(positions[key], result)
 
-        from dask.local import get_sync
-        from dask.threaded import get
-
         # Each output feeds a task that returns nothing, so that Dask frees it once received.
         sinks = [graph.add("done", _discard, output).key for output in outputs]
         callbacks = [(None, None, None, finished, None)]
@@ -88,7 +89,8 @@ class Runner:
             if self.threads == 1:
                 get_sync(graph.tasks, sinks, callbacks=callbacks)
             else:
-                get(graph.tasks, sinks, num_workers=self.threads, callbacks=callbacks)
+                with ThreadPoolExecutor(self.threads or CPU_COUNT) as pool:  # no task outlives this
+                    get(graph.tasks, sinks, pool=pool, callbacks=callbacks)
 
     def compute(self, graph: Graph, outputs: Sequence[TaskRef]) -> list[Any]:
         results: list[Any] = [None] * len(outputs)

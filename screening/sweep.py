@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 
 from .block import Block, InfiniteValueError
-from .candidates import Candidates, merge, strongest, summarise
+from .candidates import Candidates, merge, peak_edges, strongest
 from .columns import Columns
 from .probes import Probes
 from .query import Query, combine
+from .tally import apply_filters, summarise
 
 FLOAT32_SHARE = 0.02  # with less variance left than this, cancellation calls for float64
 
@@ -20,7 +21,7 @@ class Sweep:
     def __init__(
         self, queries: Sequence[Query], n_samples: int, n_features: int, packed: bool
     ) -> None:
-        self.queries, self.n_features = list(queries), n_features
+        self.queries, self.peak_edges = list(queries), peak_edges(n_features)
         self.probes = Probes(queries, n_samples, packed)
 
     def __call__(self, block: Block, start: int) -> list[Candidates]:
@@ -30,32 +31,22 @@ class Sweep:
             raise InfiniteValueError(error.args[0], start + error.args[1]) from None
         found = []
         for query, slot in zip(self.queries, self.probes.slots, strict=True):
-            constant = np.isnan(means[slot.mask])
-            sparse, rare = query.filtered(means[slot.mask], missing[slot.mask])
-            dropped = constant | sparse | rare
-            scores = products[slot.target]
+            scores, mean = products[slot.target].copy(), means[slot.mask]
             if slot.basis or slot.weights is not None:
                 squares = 1.0 if slot.weights is None else products[slot.weights]
                 scores, share = combine(scores, squares, products[slot.basis])
-                delicate = np.flatnonzero((share < FLOAT32_SHARE) & ~dropped)
+                delicate = np.flatnonzero((share < FLOAT32_SHARE) & ~np.isnan(mean))
                 if len(delicate):
                     scores[delicate] = Columns(block.take(delicate), query.rows).scores(query)[0]
-            scores = np.where(dropped, np.nan, scores)
-            unusable = np.isnan(scores)
-            groups = ~unusable, constant, sparse & ~constant, rare, unusable & ~dropped
-            tallies = np.array(
-                [*map(np.count_nonzero, groups), missing[slot.mask][~unusable].sum()]
-            )
+            tallies = apply_filters(query, scores, mean, missing[slot.mask])
             hashing = partial(self.probes.fingerprints, block, slot.mask)
             kept, hashes = strongest(scores, query.size, hashing)
             overview = (
-                summarise(scores, start, self.n_features, len(query.rows))
+                summarise(scores, start, self.peak_edges, len(query.rows))
                 if query.overview
                 else (np.empty(0), np.empty(0))
             )
-            found.append(
-                Candidates(start + kept, scores[kept], hashes, tallies.astype(np.int64), *overview)
-            )
+            found.append(Candidates(start + kept, scores[kept], hashes, tallies, *overview))
         return found
 
 

@@ -72,6 +72,11 @@ def test_old_work_is_never_mixed_with_new(cli, command, tmp_path):
     assert "Resuming" not in cli(*command, tmp_path / "out", "--overwrite").err
 
 
+def test_saved_work_is_tied_to_an_array_s_contents():
+    first, same, other = (sisnet.open(np.eye(5) * scale).signature() for scale in (1, 1, 2))
+    assert first == same != other
+
+
 def test_two_runs_cannot_share_a_folder(command, tmp_path):
     with exclusive(tmp_path / "out" / WORK, "out"):
         second = subprocess.run(

@@ -22,10 +22,9 @@ from helpers import (
 )
 
 import sisnet
-from sisnet.fitting.queries import d_n
 from sisnet.screening.block import Block, pack_dosages
 from sisnet.screening.graph import Layout, scan_graph
-from sisnet.screening.query import Query
+from sisnet.screening.query import Query, d_n
 from sisnet.screening.sweep import Sweep
 from sisnet.sources.store import Store
 

@@ -1,14 +1,27 @@
 """The `sisnet` command. Nothing heavy is imported until the arguments have been parsed."""
 
+import gc
 import io
 import os
 import shlex
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
 
 from ..errors import SisnetError
 from .parser import build_parser
+
+
+def run() -> None:
+    """The program. Loading the libraries makes millions of objects that all live to the end, and
+    collecting among them, on the way in and on the way out, costs a fifth of a short run.
+    """
+    gc.set_threshold(200_000, 20, 20)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # pre-emption: tidy up as on Ctrl-C
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

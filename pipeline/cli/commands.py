@@ -8,13 +8,12 @@ from typing import Any
 from .. import api
 from ..errors import SisnetError, count, size_text
 from ..files import refuse_existing
-from ..fitting.analysis import Request, analyse
-from ..fitting.queries import d_n
 from ..messages import Messages
 from ..options import Options, in_range
 from ..results.tsv import write_tsv
 from ..runs.cluster import connect
 from ..runs.memory import Capacity, estimate
+from ..screening.query import d_n
 
 SOME_TRAITS_FAILED = 3
 
@@ -43,8 +42,8 @@ def _analyse(args: Namespace, **settings: Any) -> int:
     if (given.get("folds") or "").isdecimal():
         given["folds"] = int(given["folds"])
     with _client(args) as client:
-        request = Request.of(args.input, args.pheno, args.covar, client, args.trait, given)
-        result = analyse(args.command, request, args.command_line, **settings)
+        inputs = args.input, args.pheno, args.covar, client, args.trait, given
+        result = api._analyse(args.command, *inputs, command=args.command_line, **settings)
     print(result)
     Messages(args.quiet).status(f"Results are in {args.out}")
     return SOME_TRAITS_FAILED if result.failures else 0

@@ -3,20 +3,12 @@
 import numpy as np
 
 from ..options import Options
-from ..screening.query import Query
+from ..screening.query import Query, d_n
 from ..solvers.logistic import SATURATED, deviances, fit_unpenalised, probability
 from .trait import Trait
 
 # Multiply-adds that a pass may spend on partialling the selected predictors out of the others.
 CONDITIONING_BUDGET = 2e9
-
-
-def d_n(n_samples: int) -> int:
-    """floor(5.5 n^(2/3)), in integers: floats give 549 at n = 1000."""
-    size = int(5.5 * n_samples ** (2 / 3)) + 2
-    while 8 * size**3 > 1331 * n_samples**2:
-        size -= 1
-    return size
 
 
 def screen_size(trait: Trait, options: Options) -> int:

@@ -11,6 +11,7 @@ from ..screening.block import Block, BlockSource
 from ..screening.columns import Columns
 from ..screening.graph import blocks
 from ..screening.query import Query
+from ..screening.tally import apply_filters
 from ..sources.base import VARIANT_FIELDS, labels
 from .engine import Engine
 from .select import Job
@@ -26,7 +27,7 @@ def _tests(
     for _, block in blocks(origin, edges):
         columns = Columns(block, query.rows)
         score, left = columns.scores(query)
-        score[np.logical_or(*query.filtered(columns.means, columns.missing))] = np.nan
+        apply_filters(query, score, columns.means, columns.missing.astype(float))
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = score * np.sqrt(df / np.maximum(1 - score**2, 0) if df else len(query.rows))
             p = 2 * (

@@ -112,7 +112,9 @@ def output_folder(
                 output._publish()
                 finished = True
             except SisnetError as error:
-                finished = not isinstance(error, RunError) and output.earlier is None
+                # Bad input leaves nothing behind, unless that would lose a finished trait.
+                precious = output.earlier or any(output.pieces.glob("trait-*"))
+                finished = not (precious or isinstance(error, RunError))
                 raise
             finally:
                 if finished or not any(output.pieces.glob("*.npz")):

@@ -56,6 +56,13 @@ class Array(Dataset):
             else {"feature": self.names[columns]}
         )
 
+    def signature(self) -> str:
+        if not self.in_memory and self.location != "X":
+            return super().signature()
+        from dask.tokenize import tokenize
+
+        return tokenize(self.array)
+
     def fit_blocks_to(self, chunk_features: int) -> bool:
         """Make blocks of whole chunks. False if those are too wide to hold."""
         if chunk_features * self.feature_bytes > SLAB_BYTES:

@@ -69,8 +69,10 @@ class Concat(Dataset):
         table = self.parts[0].phenotypes()
         if table is None:
             return None
-        lines, *columns = (
-            [cells[i] for i in self.first_rows.tolist()] for cells in (table.lines, *table.columns)
+        rows = self.first_rows.tolist()
+        lines, columns = (
+            [table.lines[i] for i in rows],
+            [[c[i] for i in rows] for c in table.columns],
         )
         return replace(table, samples=self.samples, columns=columns, lines=lines)
 

@@ -1,17 +1,18 @@
-"""The store's own zarr arrays, decoded directly.
+"""The store's own zarr arrays, coded directly.
 
-zarr fills in a missing chunk silently, takes a while to import, and builds every string of a
-chunk when a fit needs a few. The store uses two fixed codec chains, so it needs none of that.
+zarr fills in a missing chunk silently, takes a while to import, and converts every string of a
+chunk twice. The store uses fixed codec chains, so it needs none of that.
 """
 
+import gzip
 import json
 import zlib
 from typing import Any
 
 import numpy as np
+from numcodecs import VLenUTF8
 
-from ..files import read_range, size_of
-from ..screening.compiled import compiled
+from ..files import read_range, size_of, write_bytes
 from .base import MAX_CHUNK_BYTES
 
 
@@ -37,17 +38,14 @@ def chunking(array: str, shape: tuple[int, ...], *codecs: list[str]) -> tuple[in
     return int(rows), about["data_type"]
 
 
-@compiled
-def _string_starts(raw: np.ndarray, n_strings: int) -> np.ndarray:
-    """vlen-utf8 is a count, then each string after its length, all 32-bit. Empty if malformed."""
-    starts, at = np.empty(n_strings + 1, np.int64), 4
-    for i in range(n_strings):
-        if at + 4 > len(raw):
-            return starts[:0]
-        starts[i] = at + 4
-        at += 4 + int(raw[at] | raw[at + 1] << 8 | raw[at + 2] << 16 | raw[at + 3] << 24)
-    starts[n_strings] = at + 4
-    return starts if at == len(raw) else starts[:0]
+def write_chunk(array: str, chunk: int, step: int, values: np.ndarray) -> None:
+    """One chunk of a 1-D array of text or integers. The last is padded, as zarr requires."""
+    is_text = values.dtype.kind == "O"
+    padded = np.append(values, np.full(step - len(values), "" if is_text else 0, values.dtype))
+    write_bytes(
+        f"{array}/c/{chunk}",
+        gzip.compress(VLenUTF8().encode(padded) if is_text else padded.tobytes(), 1, mtime=0),
+    )
 
 
 def read_vector(array: str, length: int, rows: np.ndarray | None = None) -> np.ndarray:
@@ -65,11 +63,9 @@ def read_vector(array: str, length: int, rows: np.ndarray | None = None) -> np.n
         else:
             wanted = rows[slice(*np.searchsorted(rows, [first, first + step]))] - first
         if dtype == "string":
-            starts = _string_starts(np.frombuffer(raw, np.uint8), step)
-            spans = zip(starts[wanted].tolist(), starts[wanted + 1].tolist(), strict=True)
-            parts.append(
-                np.array([raw[start : after - 4].decode() for start, after in spans], object)
-            )
+            if int.from_bytes(raw[:4], "little") != step:
+                raise ValueError(f"{array}/c/{chunk} has the wrong number of strings")
+            parts.append(VLenUTF8().decode(raw)[wanted])
         else:
             parts.append(np.frombuffer(raw, {"int64": "<i8", "uint64": "<u8"}[dtype])[wanted])
     return np.concatenate(parts)

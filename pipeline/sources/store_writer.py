@@ -17,13 +17,14 @@ from zarr.codecs import GzipCodec
 
 from .._version import __version__
 from ..errors import RunError, SisnetError, count
-from ..files import exists, filesystem, is_url, read_range, write_failure
+from ..files import exists, filesystem, is_url, read_range, write_bytes, write_failure
 from ..messages import Messages
 from ..runs.lock import exclusive
 from ..screening.block import InfiniteValueError, pack_dosages, packed_width
 from ..screening.runner import Graph, Runner
 from .base import BLOCK_BYTES, MAX_CHUNK_BYTES, NAME_BATCH, Dataset, Features, join_features
 from .store import FORMAT_VERSION, chunk_location, store_attributes
+from .store_arrays import write_chunk
 
 _JOURNAL = "unfinished.json"
 _WAVE = 4096  # chunks to a graph
@@ -105,8 +106,8 @@ def _workplace(target: str, overwrite: bool) -> Iterator[tuple[str, str | None]]
 
 def _write_chunk(
     data: Dataset, store: str, chunk: int, size: int, pack: bool, saved: int | None
-) -> int:
-    """Returns the chunk's digest. One on disk with the `saved` digest is not written again."""
+) -> int | None:
+    """The chunk's digest, or None if it cannot be packed. A sound `saved` one is not redone."""
     location, width = (
         chunk_location(store, chunk),
         packed_width(data.n_samples) if pack else data.width,
@@ -130,12 +131,9 @@ def _write_chunk(
             column, row = np.argwhere(np.isinf(block.data))[0].tolist()
             raise InfiniteValueError(row, low + column)
         if pack and not block.packed and (block := pack_dosages(block.data)) is None:
-            raise _NotHardCalls
+            return None
         out[low - first : high - first] = block.data
-    fs, path = filesystem(location)
-    if not is_url(location):
-        fs.makedirs(os.path.dirname(path), exist_ok=True)
-    fs.pipe_file(path, out.tobytes() if is_url(location) else out.data)
+    write_bytes(location, out.data)
     return xxh3_64_intdigest(out.data)
 
 
@@ -208,7 +206,7 @@ class _Writer:
         names = [name for name, values in whole.items() if values is not None]
         for name in names:
             values = whole[name] if name == "checksum" else np.array(whole[name], object)
-            self._create(name, len(values), values.dtype)[:] = values
+            self._put(name, len(values), 0, values)
         names += self._write_features() if data.has_names else []
         self.group.attrs["sisnet"] = about | {"arrays": names, "complete": True}
         with suppress(FileNotFoundError):
@@ -219,7 +217,7 @@ class _Writer:
         with self.messages.progress("Converting", n_chunks, "chunks") as advance:
             for first in range(0, n_chunks, _WAVE):
 
-                def receive(position: int, digest: int, first: int = first) -> None:
+                def receive(position: int, digest: int | None, first: int = first) -> None:
                     self.digests[first + position] = digest
                     advance()
                     if time.monotonic() - self.saved_at > 0.1 + len(self.digests) * 1e-4:
@@ -241,6 +239,8 @@ class _Writer:
                     for i in range(first, min(first + _WAVE, n_chunks))
                 ]
                 runner.run(graph, outputs, receive)
+                if None in self.digests.values():
+                    raise _NotHardCalls
         self._save_journal()
         if not exists(chunk_location(self.store, n_chunks - 1)):
             raise RunError(
@@ -249,19 +249,23 @@ class _Writer:
             )
         return np.array([self.digests[i] for i in range(n_chunks)], np.uint64)
 
-    def _create(self, name: str, length: int, dtype: np.dtype) -> Any:
-        return self.group.create_array(
-            name,
-            shape=(length,),
-            chunks=(min(length, NAME_BATCH),),
-            dtype=str if dtype.kind == "O" else dtype,
-            compressors=GzipCodec(level=1),
-            config={"write_empty_chunks": True},
-            overwrite=True,
-        )
+    def _put(self, name: str, length: int, start: int, values: np.ndarray) -> None:
+        """Whole chunks of a 1-D array, from row `start`."""
+        step = min(length, NAME_BATCH)
+        if not start:
+            dtype: Any = str if values.dtype.kind == "O" else values.dtype
+            self.group.create_array(
+                name,
+                shape=(length,),
+                chunks=(step,),
+                dtype=dtype,
+                compressors=GzipCodec(level=1),
+                overwrite=True,
+            )
+        for at in range(0, len(values), step):
+            write_chunk(f"{self.store}/{name}", (start + at) // step, step, values[at : at + step])
 
     def _write_features(self) -> list[str]:
-        arrays: dict[str, Any] = {}
         held: list[Features] = []
         written = 0
         for start, batch in self.data.feature_batches():
@@ -271,11 +275,9 @@ class _Writer:
             if ready:  # whole chunks only, so that none is rewritten
                 joined = join_features(held)
                 for name, values in joined.items():
-                    if name not in arrays:
-                        arrays[name] = self._create(name, self.data.n_features, values.dtype)
-                    arrays[name][written : written + ready] = values[:ready]
+                    self._put(name, self.data.n_features, written, values[:ready])
                 held, written = (
                     [{name: values[ready:] for name, values in joined.items()}],
                     written + ready,
                 )
-        return list(arrays)
+        return list(held[0])
