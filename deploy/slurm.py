@@ -3,7 +3,7 @@
     python deploy/slurm.py --certs certs --interface ib0 --jobs 8 -- fit cohort.zarr ... --out run
 
 The certificates, the data and this Python environment must be on a file system that the compute
-nodes share. Jobs that end or are pre-empted are replaced.
+nodes share. When a job is pre-empted, the others take over its tasks.
 """
 
 import argparse
@@ -52,7 +52,7 @@ def main() -> int:
         worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
         log_directory="sisnet-slurm-logs",
     ) as cluster:
-        cluster.adapt(minimum_jobs=args.jobs, maximum_jobs=args.jobs)
+        cluster.scale(jobs=args.jobs)
         tls = ["--tls-ca-file", authority, "--tls-cert", certificate, "--tls-key", key]
         return sisnet([*args.command, "--scheduler", cluster.scheduler_address, *tls])
 

@@ -65,8 +65,9 @@ def connect(
     from dask.utils import parse_bytes
     from distributed import Client, LocalCluster
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     with ExitStack() as stack:
+        logging.disable(logging.ERROR)  # Dask logs tracebacks for what `cluster_errors` explains
+        stack.callback(logging.disable, logging.NOTSET)
         if scheduler:
             yield stack.enter_context(_join(scheduler, tls_files))
             return
@@ -163,8 +164,7 @@ def cluster_errors(client: Any) -> Iterator[None]:
             "one task kept killing its worker, most likely for lack of memory. Give the workers "
             "more, and run the same command again."
         ) from None
-    except (CancelledError, CommClosedError) as error:
+    except (CancelledError, CommClosedError):
         raise RunError(
-            f"the connection to the cluster was lost ({error}). Run the same command again to "
-            "continue."
+            "the connection to the cluster was lost. Run the same command again to continue."
         ) from None
