@@ -15,6 +15,7 @@ from common import CORES, SISNET, loci, one_pass, process, timed, trait
 from sklearn.linear_model import lasso_path
 
 import sisnet
+from sisnet.files import read_range
 
 MOUSE = "/usr/share/doc/gemma/example/mouse_hs1940.bed.gz"
 
@@ -30,8 +31,9 @@ def _readers(store):
 
         return run
 
+    size = array.chunks[0] * array.chunks[1] * array.dtype.itemsize
     return each(lambda i: array.blocks[i]), each(
-        lambda i: np.fromfile(f"{store}/data/c/{i}/0", "u1")
+        lambda i: read_range(f"{store}/data/c/{i}/0", 0, size)
     )
 
 

@@ -87,18 +87,18 @@ def cluster(work):
     prefix = work.cohort(2000, 5_000_000)
     data, y = sisnet.open(f"{prefix}.zarr"), trait(prefix)
     with local(1) as one, local(2) as two, Client(one) as first, Client(two) as second:
-        for scanned in prefix, work.cohort(50_000, 500_000):
+        for scanned in work.cohort(), prefix:
             source = sisnet.open(f"{scanned}.zarr"), trait(scanned)
             alone, both = timed(one_pass(*source, first), one_pass(*source, second))
             print(
                 f"pass over {source[0].shape}: one worker {alone:.2f} s, two {both:.2f} s: "
                 f"{alone / both:.2f}x"
             )
-    with local(2, memory_limit="500MiB") as small, Client(small) as client:
+    with local(2, memory_limit="600MiB") as small, Client(small) as client:
         before = client.run(os.getpid)
         result = sisnet.fit(data, y, quiet=True)
         restarted = client.run(os.getpid) != before
         print(
-            f"{data.describe()['size']} store, workers of 500 MiB: restarted {restarted}, "
+            f"{data.describe()['size']} store, workers of 600 MiB: restarted {restarted}, "
             f"{loci(prefix, result.coefficients['column'])}"
         )

@@ -3,7 +3,9 @@
 import gzip
 import io
 import os
+import weakref
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -58,12 +60,34 @@ def size_of(location: str) -> int:
     return int(fs.size(path))
 
 
+_spare_buffers: deque[np.ndarray] = deque(maxlen=4)
+
+
+def _buffer(offset: int, length: int) -> np.ndarray:
+    """Memory for a chunk, taken back for the next one once the last view of it has gone.
+
+    Dask workers hand freed memory straight to the system, and faulting a chunk's pages in again
+    costs more than reading it. The buffer lies in its page as the bytes do in the file's: on AMD
+    processors the kernel's copy is otherwise five times slower.
+    """
+    if not 1 << 20 <= length <= 1 << 24:
+        return np.empty(length, np.uint8)
+    try:
+        memory = _spare_buffers.pop()
+    except IndexError:
+        memory = np.empty((1 << 24) + 4096, np.uint8)
+    skip = (offset - memory.ctypes.data) % 4096
+    buffer = np.frombuffer(memory.data, np.uint8, length, skip)  # the base of all its views
+    weakref.finalize(buffer, _spare_buffers.append, memory)
+    return buffer
+
+
 def read_range(location: str, offset: int, length: int) -> np.ndarray:
     """Up to `length` bytes."""
     if is_url(location):
         fs, path = filesystem(location)
         return np.frombuffer(fs.cat_file(path, start=offset, end=offset + length), np.uint8)
-    buffer = np.empty(length, np.uint8)
+    buffer = _buffer(offset, length)
     with open(location, "rb") as file:
         file.seek(offset)
         return buffer[: file.readinto(buffer.data)]

@@ -47,8 +47,7 @@ class Block:
     def __len__(self) -> int:
         return len(self.data)
 
-    @property
-    def nbytes(self) -> int:
+    def __sizeof__(self) -> int:  # how Dask weighs what it moves and spills
         return self.data.nbytes
 
     @property

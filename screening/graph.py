@@ -12,7 +12,9 @@ from .candidates import Candidates
 from .runner import Graph
 from .sweep import Sweep, merge_all
 
-MAX_TASKS = 8192  # past this many blocks, a task takes several in turn
+# A block takes about as long to scan as a task takes to schedule on a cluster. So where blocks
+# are plentiful a task takes a few in turn, and more if the graph would otherwise grow too large.
+FEW_BLOCKS, PLENTY_OF_TASKS, MAX_TASKS = 6, 16, 8192
 MAX_PARTS = 64
 FAN_IN = 8
 
@@ -26,7 +28,8 @@ class Layout:
         self.edges = source.boundaries()
         self.deferred = source.read_tasks()
         n_blocks = len(self.edges) - 1
-        self.blocks_per_task = 1 if self.deferred else -(-n_blocks // MAX_TASKS)
+        grouped = max(min(n_blocks // PLENTY_OF_TASKS, FEW_BLOCKS), -(-n_blocks // MAX_TASKS))
+        self.blocks_per_task = 1 if self.deferred else grouped
         self.n_tasks = -(-n_blocks // self.blocks_per_task)
         self.tasks_per_part = max(-(-self.n_tasks // MAX_PARTS), FAN_IN)
         self.n_parts = -(-self.n_tasks // self.tasks_per_part)

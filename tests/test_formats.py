@@ -15,6 +15,7 @@ from bed_reader import open_bed
 from helpers import assert_same_model, genotypes, matrix, tool, write_bed
 
 import sisnet
+from sisnet.files import read_range
 
 NAN = np.nan
 VCF = """##fileformat=VCFv4.2
@@ -55,6 +56,15 @@ def test_bed_and_store_hold_what_bed_reader_sees(tmp_path, n):
         np.testing.assert_array_equal(matrix(data), open_bed(bed).read())
         assert list(data.feature_table([22, 0])["pos"]) == [17, -5]
         assert data.sample_ids == list(open_bed(bed).iid)
+
+
+def test_a_read_buffer_is_not_reused_while_a_view_of_it_lives(tmp_path):
+    (tmp_path / "bytes").write_bytes(b"".join(bytes([i]) * 2**20 for i in range(8)))
+    views = [
+        read_range(str(tmp_path / "bytes"), i << 20, 1 << 20).view("u4").reshape(4, -1)[1:]
+        for i in range(8)
+    ]
+    assert [set(view.view("u1").ravel()[::999]) for view in views] == [{i} for i in range(8)]
 
 
 def test_plain_zarr_reads_the_store_as_documented(cohort):
