@@ -175,8 +175,7 @@ def stability():
             groups = table[(table["group_frequency"] >= 0.6) & (table["group"] == table["feature"])]
             print(
                 f"Stability, {n_causal} causal, a trait: {np.sum(table['stable'] & true) / 10:.1f} "
-                "stable in causal blocks "
-                f"({tags / 10:.1f} of them not the causal variant), "
+                f"stable in causal blocks ({tags / 10:.1f} of them not the causal variant), "
                 f"{np.sum(table['stable'] & ~true) / 10:.2f} false, bound "
                 f"{result.summary['expected_false_bound'].mean():.2g}; {len(groups) / 10:.1f} "
                 "stable groups"

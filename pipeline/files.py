@@ -159,8 +159,8 @@ def atomic(path: Path, durable: bool = True) -> Iterator[Path]:
 
 def write_failure(path: object, error: OSError) -> RunError:
     return RunError(
-        f"{path}: cannot be written ({error.strerror or error}). Free some space or choose "
-        "another place, and run the command again."
+        f"{path}: cannot be written ({error.strerror or error}). Free some space or choose another "
+        "place, and run the command again."
     )
 
 

@@ -48,6 +48,13 @@ def _say(ax: Axes, text: str) -> Axes:
     return ax
 
 
+def _legend_above(ax: Axes) -> None:
+    spacing: dict[str, Any] = {"borderaxespad": 0, "handlelength": 1.2, "columnspacing": 0.8}
+    ax.legend(
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize=7.5, **spacing
+    )
+
+
 def _log_p(model: Model, scores: np.ndarray) -> np.ndarray:
     z = np.sqrt(model.chi_square(np.asarray(scores, float)))
     return -(special.log_ndtr(-z) + np.log(2)) / np.log(10)
@@ -108,14 +115,7 @@ def manhattan(result: "Result", trait: str | None = None, ax: Axes | None = None
         ylim=(0, 1.06 * heights[0] + 0.1),
     )
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            ncols=3,
-            frameon=False,
-            fontsize=8,
-            borderaxespad=0,
-        )
+        _legend_above(ax)
     return ax
 
 
@@ -177,16 +177,7 @@ def path(result: "Result", trait: str | None = None, ax: Axes | None = None) -> 
         np.log10(model.tuning["l1"]), color=_RED, linestyle="--", linewidth=1, label="chosen"
     )
     ax.invert_xaxis()
-    ax.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=3,
-        frameon=False,
-        fontsize=7,
-        borderaxespad=0,
-        handlelength=1.2,
-        columnspacing=0.8,
-    )
+    _legend_above(ax)
     return ax
 
 
@@ -277,16 +268,7 @@ def stability(result: "Result", trait: str | None = None, ax: Axes | None = None
     ax.barh(rows, [record["frequency"] for record in leads], color=_BLUE, label="the predictor")
     ax.axvline(about["threshold"], color=_RED, linestyle="--", linewidth=1, label="threshold")
     ax.set_xlim(0, 1)
-    ax.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=3,
-        frameon=False,
-        fontsize=7,
-        borderaxespad=0,
-        handlelength=1.2,
-        columnspacing=0.8,
-    )
+    _legend_above(ax)
     return ax
 
 

@@ -98,7 +98,7 @@ def choose_ridge(fits: list[Fit]) -> Fit:
 
 
 def scad_penalty(problem: Problem, lasso: Path) -> Penalty:
-    """SCAD's slope at the lasso solution of the same l1: the one-step estimator (Zou and Li)."""
+    """SCAD's slope at the lasso solution of the same l1, for the one-step estimator."""
     sizes = problem.null_curvature * np.abs(lasso.coefs) / lasso.l1[:, None]
     return Penalty(0.0, np.clip((SCAD_A - sizes) / (SCAD_A - 1), 0, 1))
 

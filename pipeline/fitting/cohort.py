@@ -139,9 +139,8 @@ class Cohort:
                 if n_levels > min(max(len(present) / 2, 2), 2000):
                     raise SisnetError(
                         f"{table.origin}: the covariate {name!r} is text with {n_levels:,} "
-                        "different "
-                        f"values ({some(present, 3)}), too many for categories. Make it numeric, "
-                        "or leave it out with --covar-name."
+                        f"different values ({some(present, 3)}), too many for categories. Make it "
+                        "numeric, or leave it out with --covar-name."
                     )
                 self.messages.note(
                     f"Covariate {name!r} is categorical, with {count(n_levels, 'level')}."

@@ -27,7 +27,7 @@ from .workspace import Workspace
 WHOLE_POOL = 300  # up to this many predictors, all are in the working set from the start
 GROWTH = 96
 FIRST_LIMIT = 64
-SPARE_SAMPLES = 10  # that a full least-squares fit needs, to give a usable error variance
+SPARE_SAMPLES = 10  # that a fit of all predictors needs, to give a usable error variance
 
 
 def support_limit(trait: Trait) -> int:
@@ -76,27 +76,27 @@ def tune_pool(
     if not screened and limit == len(pool):
         space.admit(pool)
         return tune_whole(space.problem(), trait, search, screened)
-    space.admit(
-        pool if len(pool) <= WHOLE_POOL or search.weight_offset else _spread(pool, 2 * GROWTH)
-    )
+    whole = len(pool) <= WHOLE_POOL or search.weight_offset
+    space.admit(pool if whole else _spread(pool, 2 * GROWTH))
     search = replace(search, max_support=min(limit, FIRST_LIMIT))
     while True:
-        while len(space.members) < len(pool) and _grow(
-            space, pool, first_path(space.problem(), 0.0, search.max_support)
-        ):
-            pass
-        pilot = tune(space.problem(), search)[0] if search.max_support < limit else None
-        if (
-            pilot is None
-            or 3 * len((pilot.final if search.criterion.name == "ebic" else pilot.first).support)
-            <= search.max_support
-        ):
+        while len(space.members) < len(pool):
+            if not _grow(space, pool, first_path(space.problem(), 0.0, search.max_support)):
+                break
+        if search.max_support == limit or _has_room(space.problem(), search):
             break
         search = replace(search, max_support=min(limit, 2 * search.max_support))
     while True:
         best, fits = tune_whole(space.problem(), trait, search, True)
         if len(space.members) == len(pool) or not _grow(space, pool, best.first):
             return best, fits
+
+
+def _has_room(problem: Problem, search: Search) -> bool:
+    """Judged without a ridge, by the stage whose size the criterion chooses."""
+    [pilot] = tune(problem, search)
+    stage = pilot.final if search.criterion.name == "ebic" else pilot.first
+    return 3 * len(stage.support) <= search.max_support
 
 
 def newcomers_that_pay(

@@ -56,10 +56,9 @@ def first_screen(job: Job, gathered: Gathered) -> tuple[np.ndarray, np.ndarray, 
     if not len(order):
         raise SisnetError(
             f"trait {job.trait.name!r} has no predictor to use: {counts['constant']:,} are "
-            "constant "
-            "or all missing over its samples, "
-            f"{counts['below_maf'] + counts['too_many_missing']:,} "
-            f"fail --maf or --max-missing, and {counts['collinear']:,} copy the covariates."
+            "constant or all missing over its samples, "
+            f"{counts['below_maf'] + counts['too_many_missing']:,} fail --maf or --max-missing, "
+            f"and {counts['collinear']:,} copy the covariates."
         )
     return order, scores, model
 

@@ -119,8 +119,9 @@ class Trait:
         if len(self.y) < MIN_SAMPLES or self.n < MIN_SAMPLES:
             covariates = f" and {count(len(self.terms), 'covariate term')}" if self.terms else ""
             raise SisnetError(
-                f"{who} has too few samples: {count(len(self.y), 'sample')} with a value"
-                f"{covariates}. A fit needs at least {MIN_SAMPLES} more samples than covariates."
+                f"{who} has too few samples: {count(len(self.y), 'sample')} with a "
+                f"value{covariates}. A fit needs at least {MIN_SAMPLES} more samples than "
+                "covariates."
             )
         if np.ptp(self.y) == 0:
             raise SisnetError(
@@ -130,8 +131,8 @@ class Trait:
         if self.binomial and min(n_cases, len(self.y) - n_cases) < MIN_CLASS:
             raise SisnetError(
                 f"{who} has {count(n_cases, 'case')} and "
-                f"{count(len(self.y) - n_cases, 'control')}: "
-                f"too few. A fit needs at least {MIN_CLASS} of each."
+                f"{count(len(self.y) - n_cases, 'control')}: too few. A fit needs at least "
+                f"{MIN_CLASS} of each."
             )
         if self.residual.std() < (1e-4 if self.binomial else 1e-9) * self.y.std():
             raise SisnetError(

@@ -129,8 +129,7 @@ def _covariate_part(models: Sequence[Model], given: Any, engine: Engine) -> np.n
                     messages.note(
                         f"Covariate {name!r} has levels that the fit of {model.trait!r} never saw "
                         f"({some(sorted(set(values[unseen])))}; "
-                        f"{count(int(unseen.sum()), 'sample')}). "
-                        "They take the training average."
+                        f"{count(int(unseen.sum()), 'sample')}). They take the training average."
                     )
             for term in terms:
                 value = folded == plain_label(term["level"]) if categorical[name] else values

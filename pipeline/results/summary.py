@@ -52,9 +52,8 @@ def findings(model: Model) -> list[str]:
         }
         return [
             f"{model.trait}: {count(len(stable), 'predictor')} and "
-            f"{count(len(groups), 'correlated group')} "
-            f"were selected in at least {about['threshold']:.0%} of {about['subsamples']} halves "
-            f"of {samples}.",
+            f"{count(len(groups), 'correlated group')} were selected in at least "
+            f"{about['threshold']:.0%} of {about['subsamples']} halves of {samples}.",
             "The bound on the expected number of false predictors among them is "
             f"{about['expected_false_bound']:.2g}.",
         ]

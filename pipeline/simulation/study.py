@@ -10,7 +10,7 @@ import numpy as np
 from xxhash import xxh3_64_hexdigest
 
 from .._version import __version__
-from ..errors import count
+from ..errors import SisnetError, count
 from ..fitting.arrays import fit_arrays
 from ..messages import Messages
 from ..options import Options, in_range
@@ -61,6 +61,8 @@ def simulate(
     elif methods is not None:
         rows = {name: rows.get(name, {"method": name}) for name in methods}
     fits = {label: Options.of(options | row) for label, row in rows.items()}
+    if any(fit.family == "binomial" for fit in fits.values()):
+        raise SisnetError("a design is a linear model, so the family cannot be binomial.")
     with ExitStack() as stack:
         output = (
             None

@@ -118,8 +118,8 @@ def zarr_errors(location: str) -> Iterator[None]:
         raise
     except Exception as error:  # each codec has its own
         raise SisnetError(
-            f"{location}: a chunk or its metadata is damaged or missing "
-            f"({type(error).__name__}: {str(error)[:200]}). Copy or convert the data again."
+            f"{location}: a chunk or its metadata is damaged or missing ({type(error).__name__}: "
+            f"{str(error)[:200]}). Copy or convert the data again."
         ) from None
 
 

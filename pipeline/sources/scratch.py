@@ -32,8 +32,8 @@ class Scratch:
             weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
         if location and self.parent is None:
             self.messages.status(
-                f"{location} cannot be scanned in place, so it is copied to a temporary folder. "
-                f"To do that once and keep it: sisnet convert {location} STORE.zarr"
+                f"{location} cannot be scanned in place, so it is copied to a temporary folder. To "
+                f"do that once and keep it: sisnet convert {location} STORE.zarr"
             )
         handle, path = tempfile.mkstemp(dir=self.folder)
         os.close(handle)

@@ -53,8 +53,8 @@ def code_trait(
         return values, None
     if levels == [0, 1, 2] and table.plink_style:
         messages.note(
-            f"Trait {name!r} holds 0, 1 and 2, so 0 is read as missing, as PLINK does. If it is "
-            "a count, give --family gaussian."
+            f"Trait {name!r} holds 0, 1 and 2, so 0 is read as missing, as PLINK does. If it is a "
+            "count, give --family gaussian."
         )
         values, levels = np.where(values == 0, np.nan, values), [1, 2]
     if levels in ([0, 1], [1, 2]) or (family == "binomial" and len(levels) == 2):

@@ -78,8 +78,8 @@ def align(
     n_matched, hint = np.count_nonzero(rows >= 0), _hint(wanted - set(row_of), set(row_of) - wanted)
     if not n_matched:
         raise SisnetError(
-            f"{table.origin}: no sample id matches the data. The table has {some(theirs, 3)}; "
-            f"the data has {some(ours, 3)}.{hint} Use the same ids in both."
+            f"{table.origin}: no sample id matches the data. The table has {some(theirs, 3)}; the "
+            f"data has {some(ours, 3)}.{hint} Use the same ids in both."
         )
     text = f"{table.origin}: matched {n_matched:,} of the data's {count(n_samples, 'sample')}"
     if len(row_of) > n_matched:
