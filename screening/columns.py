@@ -9,6 +9,7 @@ from .compiled import compiled
 from .query import Query, combine
 
 TILE_VALUES = 1 << 16
+FEW_VECTORS = 20  # with more, decoding tiles for BLAS is faster than the fused kernel
 
 
 @compiled
@@ -50,6 +51,34 @@ def _decode_packed(
             spread[i] = (byte | byte << 6 | byte << 12 | byte << 18) & 0x03030303
         for i in range(len(rows)):
             target[i] = table[codes[np.uint64(rows[i])]]
+    return out
+
+
+@compiled
+def _packed_products(
+    data: np.ndarray, means: np.ndarray, scales: np.ndarray, vectors: np.ndarray, n_linear: int
+) -> np.ndarray:
+    """`vectors` hold every byte's first sample, then every second, and so on, which lets the
+    decoding vectorise. Those past `n_linear` meet the squared values.
+    """
+    width = data.shape[1]
+    out, values = np.empty((len(vectors), len(data))), np.empty(4 * width)
+    for j in range(len(data)):
+        row, two, one, none = data[j], 2 - means[j], 1 - means[j], -means[j]
+        for place in range(4):
+            lane = values[place * width : (place + 1) * width]
+            low, high = np.uint8(1 << 2 * place), np.uint8(2 << 2 * place)
+            for i in range(width):
+                upper, lower = (none, 0.0) if row[i] & low else (one, two)
+                lane[i] = upper if row[i] & high else lower
+        for k in range(len(vectors)):
+            if k == n_linear:
+                for i in range(len(values)):
+                    values[i] *= values[i] * scales[j]
+            vector, total = vectors[k], 0.0
+            for i in range(len(values)):
+                total += values[i] * vector[i]
+            out[k, j] = total * scales[j]
     return out
 
 
@@ -113,7 +142,15 @@ class Columns:
 
     def products(self, vectors: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """(len(vectors), predictors); `weights` adds a last row of weighted sums of squares."""
-        out = np.empty((len(vectors) + (weights is not None), len(self.block)))
+        n_vectors, data = len(vectors) + (weights is not None), self.block.data
+        if self.block.packed and n_vectors <= FEW_VECTORS:
+            spread = np.zeros((n_vectors, 4, data.shape[1]))
+            spread[:, self.rows & 3, self.rows >> 2] = (
+                vectors if weights is None else np.vstack([vectors, weights])
+            )
+            flat = spread.reshape(n_vectors, -1)
+            return _packed_products(data, self.means, self.scales, flat, len(vectors))
+        out = np.empty((n_vectors, len(self.block)))
         for which in self._tiles():
             tile = self.decode(which)
             out[: len(vectors), which] = vectors @ tile.T

@@ -1,3 +1,4 @@
+import csv
 import json
 from html.parser import HTMLParser
 
@@ -21,6 +22,7 @@ from scipy import stats
 
 import sisnet
 from sisnet import plots
+from sisnet.results.tsv import write_tsv
 
 HOSTILE = "=<script>$\\x$ ../&"
 
@@ -172,6 +174,20 @@ def test_users_text_stays_text(tmp_path):
         page = Page(text)
         assert "script" not in page.tags and HOSTILE[:9] in page.text
         assert all(link.startswith(("data:", "#")) for link in page.links)
+
+
+@pytest.mark.parametrize(
+    "odd", ["plain", "a\tb", 'say "hi"', "a\nb", "a\rb", "a-b", "", "=1", "-x"]
+)
+def test_tables_read_back_with_the_csv_module(odd, tmp_path):
+    table = {"id": ["x", odd], "full": np.array([-0.1, 1e-300]), "gaps": [np.float64(0.5), None]}
+    write_tsv(tmp_path / "t.tsv", table | {"nan": np.array([np.nan, 2])})
+    with open(tmp_path / "t.tsv", newline="") as file:
+        assert list(csv.reader(file, delimiter="\t")) == [
+            ["id", "full", "gaps", "nan"],
+            ["x", "-0.1", "0.5", "NA"],
+            [f"'{odd}" if odd in ("=1", "-x") else odd, "1e-300", "NA", "2.0"],
+        ]
 
 
 def test_the_report_stays_small_with_many_traits(cli, tmp_path):

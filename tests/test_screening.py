@@ -23,6 +23,7 @@ from helpers import (
 
 import sisnet
 from sisnet.screening.block import Block, pack_dosages
+from sisnet.screening.columns import Columns
 from sisnet.screening.graph import Layout, scan_graph
 from sisnet.screening.query import Query, d_n
 from sisnet.screening.sweep import Sweep
@@ -55,6 +56,17 @@ def test_kernels_equal_a_dense_computation(n, encoding):
     for found, truth in zip(Sweep(queries, n, 37, block.packed)(block, 0), expected, strict=True):
         np.testing.assert_array_equal(found.index, np.flatnonzero(~np.isnan(truth)))
         np.testing.assert_allclose(found.score, truth[found.index], atol=2e-6)
+
+
+@pytest.mark.parametrize("n_vectors", [1, 3, 30])
+def test_float64_products_of_packed_columns(n_vectors):
+    rng, X = np.random.default_rng(n_vectors), genotypes(2, 131, 9)
+    rows = np.flatnonzero(rng.random(131) < 0.8)
+    vectors, weights = rng.standard_normal((n_vectors, len(rows))), rng.random(len(rows))
+    Z = np.nan_to_num(X[rows] - np.nanmean(X[rows], axis=0))
+    Z /= np.linalg.norm(Z, axis=0)
+    products = Columns(pack_dosages(X.T), rows).products(vectors, weights)
+    np.testing.assert_allclose(products, np.vstack([vectors @ Z, weights @ Z**2]), atol=1e-13)
 
 
 def test_the_kernel_without_avx_agrees(tmp_path):
