@@ -22,6 +22,8 @@ PARTS = {
         peers.adelie,
         peers.solver,
         scaling.batches,
+        scaling.options,
+        scaling.start_up,
         scaling.memory,
         scaling.cluster,
     )

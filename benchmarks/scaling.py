@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
 
 import numpy as np
@@ -48,6 +49,30 @@ def batches(work):
             f"{name}: the command {command:.1f} s ({command / whole[0]:.1f}x), sisnet.fit "
             f"{call:.1f} s ({call / inside[0]:.1f}x)"
         )
+
+
+def options(work):
+    prefix, covariates = work.cohort(), work.folder / "covariates.csv"
+    ids = sisnet.open(f"{prefix}.zarr").sample_ids
+    values = np.random.default_rng(0).standard_normal((len(ids), 12))
+    pd.DataFrame(values, pd.Index(ids, name="IID")).add_prefix("pc").to_csv(covariates)
+    commands = {
+        "fit": work.command("fit", prefix),
+        "fit, 12 covariates": work.command("fit", prefix, "--covar", covariates),
+        "fit --criterion cv": work.command("fit", prefix, "--criterion", "cv"),
+        "stability": work.command("stability", prefix),
+    }
+    times = timed(*map(process, commands.values()), repeats=3, warm=False)
+    for name, seconds in zip(commands, times, strict=True):
+        print(f"{name}: {seconds:.1f} s ({seconds / times[0]:.1f}x)")
+
+
+def start_up(work):
+    """The first fit after installing compiles the kernels, and later ones load them."""
+    with tempfile.TemporaryDirectory() as cache:
+        command = ["env", f"NUMBA_CACHE_DIR={cache}", *work.command("fit", work.cohort())]
+        first, second = timed(process(command), process(command), repeats=1, warm=False)
+    print(f"the first fit {first:.1f} s, the second {second:.1f} s")
 
 
 def memory(work):

@@ -88,6 +88,26 @@ def test_units_and_row_order_do_not_matter():
     )
 
 
+def test_masked_values_are_missing():
+    X, y = linear_data(0, 100, 300)
+    hidden, site = np.arange(100) % 10 == 0, np.array(["a", "b", "c", "d"] * 25)
+    masked_y = np.ma.masked_array(np.where(hidden, 1e9, y), hidden)
+    masked = sisnet.fit(X, masked_y, np.ma.masked_array(site, np.roll(hidden, 1)), quiet=True)
+    used = ~(hidden | np.roll(hidden, 1))
+    dropped = sisnet.fit(X[used], y[used], site[used], quiet=True)
+    assert len(dropped.coefficients)
+    pd.testing.assert_frame_equal(masked.coefficients, dropped.coefficients)
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_trait_in_extreme_units_fits_or_is_refused(sign):
+    X, y = linear_data(0, 100, 300)
+    plain, far = (fit(X, y * unit) for unit in (1, 1e70**sign))
+    np.testing.assert_allclose(far.coefficients["coef"] / 1e70**sign, plain.coefficients["coef"])
+    with pytest.raises(sisnet.SisnetError, match="change its units"):
+        sisnet.fit(X, y * 1e120**sign, quiet=True)
+
+
 def test_copies_become_proxies():
     X, y = linear_data(5, 100, 400)
     X[:, 300], X[:, 301] = X[:, 1], 4 - 2 * X[:, 1]

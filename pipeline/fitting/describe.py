@@ -76,7 +76,7 @@ def describe(
             "mean": float(scaling.means[chosen[i]]),
             "sd": float(1 / scaling.units[chosen[i]]),
         }
-        for i in np.argsort(-np.abs(standardised).round(10), kind="stable")
+        for i in np.argsort(-np.abs(standardised / trait.y.std()).round(10), kind="stable")
     ]
     model.tuning = {
         "method": options.method,

@@ -127,6 +127,11 @@ class Trait:
             raise SisnetError(
                 f"{who} is constant over its {len(self.y):,} samples. Choose a trait that varies."
             )
+        if not 1e-75 < np.ptp(self.y) < 1e75:
+            raise SisnetError(
+                f"{who} has a range of {np.ptp(self.y):.1g}, too extreme to square safely. Check "
+                "for a wrong value, or change its units."
+            )
         n_cases = int(self.y.sum()) if self.binomial else 0
         if self.binomial and min(n_cases, len(self.y) - n_cases) < MIN_CLASS:
             raise SisnetError(

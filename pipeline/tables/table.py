@@ -150,7 +150,7 @@ def as_table(given: Any, name: str, samples: Samples | None, messages: Messages)
         ids = index_ids(given.index)
         named = [(str(label), given.iloc[:, i]) for i, label in enumerate(given.columns)]
     else:
-        array = np.asarray(given)
+        array = given if np.ma.isMaskedArray(given) else np.asarray(given)
         if array.ndim not in (1, 2):
             raise SisnetError(f"{name} must be a vector or a table, not of shape {array.shape}.")
         columns = array.T if array.ndim == 2 else array[None]
@@ -176,6 +176,6 @@ def _column(column: Any) -> Sequence[str] | np.ndarray:
     if column.dtype.kind in "biuf":
         if hasattr(column, "to_numpy"):
             return column.to_numpy(dtype=float, na_value=np.nan)
-        return column.astype(float)
-    cells = [str(value).strip() for value in column]
+        return np.ma.filled(column.astype(float), np.nan)
+    cells = ["" if value is np.ma.masked else str(value).strip() for value in column]
     return np.array(cells, object) if str(column.dtype) == "category" else cells
