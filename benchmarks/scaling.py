@@ -9,9 +9,10 @@ import time
 import numpy as np
 import pandas as pd
 from common import loci, one_pass, process, timed, trait
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import sisnet
+from sisnet.runs.cluster import connect
 from sisnet.screening.graph import Layout, scan_graph
 from sisnet.screening.query import Query
 from sisnet.screening.sweep import Sweep
@@ -89,13 +90,10 @@ def memory(work):
         )
 
 
-def local(n_workers, **options):
-    return LocalCluster(
-        n_workers=n_workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        **options,
+def plain_cluster(n_workers):
+    """With Dask's default settings, which keep its profiler running."""
+    return Client(
+        n_workers=n_workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     )
 
 
@@ -111,15 +109,19 @@ def cluster(work):
 
     prefix = work.cohort(2000, 5_000_000)
     data, y = sisnet.open(f"{prefix}.zarr"), trait(prefix)
-    with local(1) as one, local(2) as two, Client(one) as first, Client(two) as second:
-        for scanned in work.cohort(), prefix:
-            source = sisnet.open(f"{scanned}.zarr"), trait(scanned)
-            alone, both = timed(one_pass(*source, first), one_pass(*source, second))
-            print(
-                f"pass over {source[0].shape}: one worker {alone:.2f} s, two {both:.2f} s: "
-                f"{alone / both:.2f}x"
-            )
-    with local(2, memory_limit="600MiB") as small, Client(small) as client:
+    for name, start_cluster in {
+        "--workers": lambda n_workers: connect(None, n_workers, None),
+        "Dask's defaults": plain_cluster,
+    }.items():
+        with start_cluster(1) as one, start_cluster(2) as two:
+            for scanned in work.cohort(), prefix:
+                source = sisnet.open(f"{scanned}.zarr"), trait(scanned)
+                alone, both = timed(one_pass(*source, one), one_pass(*source, two), repeats=15)
+                print(
+                    f"{name}, pass over {source[0].shape}: one worker {alone:.2f} s, two "
+                    f"{both:.2f} s: {alone / both:.2f}x"
+                )
+    with connect(None, 2, "600MiB") as client:
         before = client.run(os.getpid)
         result = sisnet.fit(data, y, quiet=True)
         restarted = client.run(os.getpid) != before

@@ -13,6 +13,12 @@ from ..errors import RunError, SisnetError
 from ..messages import Messages
 
 CONNECT_SECONDS = 10
+# These feed the dashboard, which our local cluster lacks, and take CPU from the workers.
+UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 
 
 def on_worker() -> bool:
@@ -61,6 +67,7 @@ def connect(
     if not (scheduler or workers or memory_limit):
         yield None
         return
+    import dask
     from dask.system import CPU_COUNT
     from dask.utils import parse_bytes
     from distributed import Client, LocalCluster
@@ -82,6 +89,7 @@ def connect(
                 f"--memory-limit is {memory_limit}, less memory than an idle worker uses. Give at "
                 "least 500MiB."
             )
+        stack.enter_context(dask.config.set(UNWATCHED))
         cluster = LocalCluster(
             n_workers=workers or CPU_COUNT,
             threads_per_worker=1,
