@@ -123,13 +123,14 @@ class Trait:
                 f"value{covariates}. A fit needs at least {MIN_SAMPLES} more samples than "
                 "covariates."
             )
-        if np.ptp(self.y) == 0:
+        spread = np.ptp(self.y)
+        if spread == 0:
             raise SisnetError(
                 f"{who} is constant over its {len(self.y):,} samples. Choose a trait that varies."
             )
-        if not 1e-75 < np.ptp(self.y) < 1e75:
+        if not 1e-75 < spread < 1e75:
             raise SisnetError(
-                f"{who} has a range of {np.ptp(self.y):.1g}, too extreme to square safely. Check "
+                f"{who} has a range of {spread:.1g}, too extreme to square safely. Check "
                 "for a wrong value, or change its units."
             )
         n_cases = int(self.y.sum()) if self.binomial else 0

@@ -13,7 +13,8 @@ from ..errors import RunError, SisnetError
 from ..messages import Messages
 
 CONNECT_SECONDS = 10
-# These feed the dashboard, which our local cluster lacks, and take CPU from the workers.
+# Profiling and frequent health checks take CPU from the workers, and our local cluster has no
+# dashboard to show them. Memory limits are enforced on a timer of their own.
 UNWATCHED = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",

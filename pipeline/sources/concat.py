@@ -70,10 +70,8 @@ class Concat(Dataset):
         if table is None:
             return None
         rows = self.first_rows.tolist()
-        lines, columns = (
-            [table.lines[i] for i in rows],
-            [[c[i] for i in rows] for c in table.columns],
-        )
+        lines = [table.lines[i] for i in rows]
+        columns = [[cells[i] for i in rows] for cells in table.columns]
         return replace(table, samples=self.samples, columns=columns, lines=lines)
 
     def read_features(self, columns: np.ndarray) -> Features:
