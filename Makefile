@@ -16,6 +16,7 @@ lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p sisnet
+	$(BIN)/lint-imports --no-cache
 
 test: lint
 	$(BIN)/pytest -q

@@ -75,12 +75,15 @@ def loci(prefix, columns):
 
 def one_pass(data, y, client=None):
     """The scan alone, as a fit's first round runs it: reads, kernels and the tree reduction."""
-    from sisnet.fitting.arrays import array_job
+    from sisnet.fitting.arrays import array_trait
     from sisnet.fitting.engine import Engine
+    from sisnet.fitting.null import NullModel
     from sisnet.messages import Messages
     from sisnet.options import Options
     from sisnet.screening.runner import Runner
 
     engine = Engine(data, Runner(client), Messages(quiet=True))
-    query = array_job(data, y, Options()).first_query(overview=True)
+    query = NullModel(array_trait(y, Options()), Options(), data.n_features).first_query(
+        overview=True
+    )
     return lambda: engine._scan([query])

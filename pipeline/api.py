@@ -1,9 +1,11 @@
-"""The package's functions. They and the command line are fronts on `fitting.analysis`."""
+"""The package's functions. They and the command line are fronts on `analysis`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from inspect import signature
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from .files import locate
 from .messages import Messages
@@ -15,6 +17,7 @@ from .sources.base import Dataset
 from .sources.detect import open_dataset
 
 Location = str | os.PathLike[str]
+Function = TypeVar("Function", bound=Callable[..., Result])
 
 
 def open(data: Any, *, transpose: bool = False, quiet: bool = False) -> Dataset:
@@ -46,14 +49,8 @@ def convert(
     messages, runner, target = Messages(quiet), runner_for(client), locate(store)
     size = in_range("chunk_size", chunk_size, int, 1, 1e10)
     with cluster_errors(runner.client):
-        write_store(
-            lambda scratch: open_dataset(data, messages, transpose, scratch),
-            target,
-            runner,
-            messages,
-            overwrite,
-            size,
-        )
+        opener = partial(open_dataset, data, messages, transpose)
+        write_store(opener, target, runner, messages, overwrite, size)
     return open_dataset(target, messages)
 
 
@@ -64,45 +61,76 @@ def fit(
     client: Any = None,
     *,
     trait: str | Sequence[str] | None = None,
-    **options: Any,
+    all_traits: bool = False,
+    family: str | None = None,
+    covar_name: str | Sequence[str] | None = None,
+    keep: Any = None,
+    transpose: bool = False,
+    maf: float | None = None,
+    max_missing: float | None = None,
+    screen_size: int | None = None,
+    method: str | None = None,
+    criterion: str | None = None,
+    rounds: int | None = None,
+    rescale: str | None = None,
+    gamma: float | None = None,
+    weight_form: str | None = None,
+    folds: Any = None,
+    seed: int | None = None,
+    out: Location | None = None,
+    overwrite: bool = False,
+    report: bool | None = None,
+    all_stats: bool = False,
+    quiet: bool = False,
 ) -> Result:
-    """Screen, gather and fit a sparse model for each trait.
+    """Screen, gather and fit a sparse model for each trait. None asks for an option's default.
 
     Args:
-        data: Anything that `open` takes, samples x predictors.
+        data: Anything that `open` takes, samples x predictors; `transpose` is as there.
         y: A vector, a pandas Series or DataFrame, or a table's path. It is joined by sample id
             where both sides have ids, and otherwise by order. None takes the .fam phenotype.
-        covariates: Unpenalised covariates, given likewise.
+        covariates: Unpenalised covariates, given likewise. `covar_name` picks among them.
         client: A `distributed.Client`. By default an active one, or else Dask threads.
-        trait: Which columns of `y` to fit. A DataFrame's are all fitted by default.
-        **options: The command line's options, with underscores: `method`, `criterion`,
-            `screen_size`, `rounds`, `rescale`, `gamma`, `weight_form`, `family`, `folds`, `seed`,
-            `maf`, `max_missing`, `keep`, `covar_name`, `all_traits`, `quiet`; and `out`,
-            `overwrite`, `report` and `all_stats`, to write a folder and be able to resume.
+        trait, all_traits: Which columns of `y` to fit. A DataFrame's are all fitted by default.
+        family: "gaussian" or "binomial"; by default the trait's values decide.
+        keep: The samples to use: ids, a boolean mask or a file.
+        maf, max_missing: The least minor allele frequency, and the largest missing share.
+        screen_size, rounds: Predictors kept each round (5.5 n^(2/3)), and the most rounds (10).
+        method: "aenet" (the default), "enet", "alasso", "lasso" or "scad".
+        criterion: "ebic" (the default after screening), "bic", "aic", "gcv" or "cv".
+        rescale: How the ridge's shrinkage is undone: "calibrated" (default), "paper" or "none".
+        gamma, weight_form: The adaptive weights, |b|^-gamma ("exact") or (|b| + 1/n)^-gamma.
+        folds, seed: For "cv": how many folds (5) or each sample's label, and the random seed (0).
+        out, overwrite: A folder to write and to resume in, and whether to replace a result there.
+        report, all_stats: Whether `out` gets report.html, and every predictor's test.
+        quiet: Print no notes or progress.
     """
-    return _analyse("fit", data, y, covariates, client, trait, options)
+    return _analyse("fit", locals())
 
 
+def _keywords_of_fit(function: Function) -> Function:
+    """Show, in `help` and in editors that inspect, the keywords that `**options` stands for."""
+    own, shared = (dict(signature(one).parameters) for one in (function, fit))
+    del own["options"]
+    function.__signature__ = signature(fit).replace(parameters=[*(shared | own).values()])  # type: ignore[attr-defined]
+    return function
+
+
+@_keywords_of_fit
 def screen(
-    data: Any,
-    y: Any = None,
-    covariates: Any = None,
-    client: Any = None,
-    *,
-    trait: str | Sequence[str] | None = None,
-    **options: Any,
+    data: Any, y: Any = None, covariates: Any = None, client: Any = None, **options: Any
 ) -> Result:
     """One pass of Sure Independence Screening, in `Result.screen`. Arguments are as for `fit`."""
-    return _analyse("screen", data, y, covariates, client, trait, options)
+    return _analyse("screen", locals())
 
 
+@_keywords_of_fit
 def stability(
     data: Any,
     y: Any = None,
     covariates: Any = None,
     client: Any = None,
     *,
-    trait: str | Sequence[str] | None = None,
     replicates: int = 100,
     threshold: float = 0.6,
     **options: Any,
@@ -111,16 +139,16 @@ def stability(
 
     A predictor is stable if its frequency reaches `threshold`, which must exceed a half.
     """
-    inputs = data, y, covariates, client, trait, options
-    return _analyse("stability", *inputs, replicates=replicates, threshold=threshold)
+    return _analyse("stability", locals())
 
 
-def _analyse(task: str, *inputs: Any, **settings: Any) -> Result:
-    from .fitting.analysis import Request, analyse  # loads numba, which `convert` does without
+def _analyse(task: str, keywords: dict[str, Any]) -> Result:
+    from .analysis import analyse  # loads numba, which `convert` does without
 
-    return analyse(task, Request.of(*inputs), **settings)
+    options = keywords.pop("options", {})
+    return analyse(task, keywords | options)
 
 
 def load(path: Location) -> Result:
     """Open a folder written by `Result.save` or the command line."""
-    return Result(*read_folder(Path(path)))
+    return Result(read_folder(Path(path)))

@@ -11,13 +11,15 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from .errors import SisnetError
-from .fitting.arrays import array_job, fit_arrays
+from .families.binomial import Binomial
+from .fitting.arrays import array_trait, fit_arrays
+from .fitting.null import NullModel
 from .fitting.tall import fit_tall
 from .messages import Messages
 from .options import Options
-from .results.model import Model
+from .records import TraitResult
+from .records.model_file import write_trait
 from .runs.cluster import runner_for
-from .solvers.logistic import probability
 from .sources.arrays import DaskArray
 from .sources.detect import open_dataset
 
@@ -81,28 +83,24 @@ class _Linear(_Estimator):
     for selection, and NaN where the coefficient is zero.
     """
 
-    def _keep(self, model: Model) -> Self:
-        self._columns, self._means = model.columns, model.values("mean")
-        self.coef_, self.coef_se_ = (
-            np.zeros(self.n_features_in_),
-            np.full(self.n_features_in_, np.nan),
-        )
-        self.coef_[self._columns], self.coef_se_[self._columns] = (
-            model.values("coef"),
-            model.values("se"),
-        )
-        self.intercept_ = model.intercept
-        self.tuning_ = (
-            model.tuning
-            | model.search
-            | {f"cv_{key}": value for key, value in model.validation.items()}
-        )
-        self.path_ = {key: model.details[f"path_{key}"] for key in ("l1", "column", "coef")}
-        self.criterion_curve_ = {
-            key.removeprefix("curve_"): values
-            for key, values in model.details.items()
-            if key.startswith("curve_")
-        }
+    def _options(self, **fixed: Any) -> Options:
+        """Warns of a parameter that was changed but cannot apply."""
+        options = Options.of(self.get_params() | fixed)
+        changed = [k for k, v in self.get_params().items() if v not in (None, getattr(Options, k))]
+        for text in options.idle(changed, "fit"):
+            warnings.warn(text, UserWarning, stacklevel=3)
+        return options
+
+    def _keep(self, model: TraitResult) -> Self:
+        effects, (record, arrays) = model.effects, write_trait(model)
+        self._columns, self._means, self.intercept_ = effects.column, effects.mean, model.intercept
+        self.coef_ = np.zeros(self.n_features_in_)
+        self.coef_se_ = np.full(self.n_features_in_, np.nan)
+        self.coef_[effects.column], self.coef_se_[effects.column] = effects.coef, effects.se
+        scores = {f"cv_{key}": value for key, value in model.validation.items()}
+        self.tuning_ = record["tuning"] | record["search"] | scores
+        self.path_ = {key: arrays[f"path_{key}"].copy() for key in ("l1", "column", "coef")}
+        self.criterion_curve_ = {k[6:]: v.copy() for k, v in arrays.items() if k[:6] == "curve_"}
         for text in model.warnings:
             warnings.warn(text, UserWarning, stacklevel=3)
         return self
@@ -139,9 +137,11 @@ class AdaptiveElasticNet(RegressorMixin, _Linear):
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y = self._training_data(X, y)
-        options = Options.of(self.get_params() | {"screen_size": self.n_features_in_})
+        options = self._options(screen_size=self.n_features_in_)
         if isinstance(X, DaskArray) and X.n_features <= X.n_samples and options.criterion != "cv":
-            return self._keep(fit_tall(X.array, array_job(X, y, options)))
+            return self._keep(
+                fit_tall(X.array, NullModel(array_trait(y, options), options, X.n_features))
+            )
         return self._keep(fit_arrays(X, y, options, runner_for(None)))
 
     def predict(self, X: Any) -> Any:
@@ -172,7 +172,7 @@ class ScreenedAdaptiveElasticNet(RegressorMixin, _Screened):
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y = self._training_data(X, y)
-        return self._keep(fit_arrays(X, y, Options.of(self.get_params()), runner_for(None)))
+        return self._keep(fit_arrays(X, y, self._options(), runner_for(None)))
 
     def predict(self, X: Any) -> Any:
         return self._linear_score(X)
@@ -199,17 +199,14 @@ class ScreenedAdaptiveElasticNetClassifier(ClassifierMixin, _Screened):
         self.classes_, cases = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise SisnetError("y has only one class, and a classifier needs two.")
-        return self._keep(
-            fit_arrays(
-                X, cases, Options.of(self.get_params() | {"family": "binomial"}), runner_for(None)
-            )
-        )
+        options = self._options(family=Binomial.name)
+        return self._keep(fit_arrays(X, cases, options, runner_for(None)))
 
     def decision_function(self, X: Any) -> Any:
         return self._linear_score(X)
 
     def predict_proba(self, X: Any) -> Any:
-        cases = probability(self._linear_score(X))
+        cases = Binomial.mean(self._linear_score(X))
         return np.stack([1 - cases, cases], axis=1)
 
     def predict(self, X: Any) -> Any:
@@ -241,10 +238,9 @@ class SureIndependenceScreening(SelectorMixin, _Estimator):
         if y.dtype.kind in "OUS":
             labels, codes = np.unique(y, return_inverse=True)
             y = codes if len(labels) == 2 else y.astype(float)
-        details = fit_arrays(
-            X, y, Options.of(self.get_params()), runner_for(None), screen_only=True
-        ).details
-        self.columns_, self.correlations_ = details["screen_column"], details["screen_score"]
+        screen = fit_arrays(X, y, Options.of(self.get_params()), runner_for(None), "screen").screen
+        assert screen is not None
+        self.columns_, self.correlations_ = screen.column.copy(), screen.score.copy()
         return self
 
     def _get_support_mask(self) -> np.ndarray:

@@ -1,16 +1,19 @@
 """The options of a fit, shared by the command line, the functions and the estimators."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
 from .errors import SisnetError
+from .solvers.methods import METHODS, Method
 
+FAMILIES = ("gaussian", "binomial")  # modules of `families`, the most general first
 CHOICES = {
-    "method": ("aenet", "enet", "alasso", "lasso", "scad"),
+    "method": tuple(METHODS),
     "criterion": ("auto", "bic", "ebic", "aic", "gcv", "cv"),
     "rescale": ("calibrated", "paper", "none"),
-    "family": ("auto", "gaussian", "binomial"),
+    "family": ("auto", *FAMILIES),
     "weight_form": ("exact", "offset"),
 }
 RANGES: dict[str, tuple[type, float, float]] = {
@@ -46,8 +49,32 @@ class Options:
         for name, limits in RANGES.items():
             object.__setattr__(self, name, in_range(name, getattr(self, name), *limits))
 
+    @property
+    def penalty(self) -> Method:
+        return METHODS[self.method]
+
+    def offset(self, n_samples: int) -> float:
+        """What is added to a coefficient's size to make its adaptive weight."""
+        return 1 / n_samples if self.weight_form == "offset" else 0.0
+
+    def idle(self, given: Collection[str], task: str) -> list[str]:
+        """A warning for each of the `given` options that cannot apply."""
+        why, method = {}, f"with --method {self.method}"
+        if self.criterion != "cv":
+            why["folds"] = "without --criterion cv"
+            if task != "stability":
+                why["seed"] = "here, since nothing is random"
+        if not self.penalty.adaptive:
+            why |= dict.fromkeys(("gamma", "weight_form"), method)
+        if not self.penalty.ridged:
+            why["rescale"] = method
+        if task == "screen":
+            unused = "method", "criterion", "rescale", "weight_form", "rounds", "folds", "gamma"
+            why |= dict.fromkeys(unused, "on a screen, which fits no model")
+        return [f"--{k.replace('_', '-')} has no effect {why[k]}." for k in why if k in given]
+
     @classmethod
-    def of(cls, given: dict[str, Any]) -> "Options":
+    def of(cls, given: Mapping[str, Any]) -> "Options":
         """From keyword arguments, where None asks for the default."""
         known = [field.name for field in fields(cls)]
         if unknown := sorted(set(given) - set(known)):

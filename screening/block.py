@@ -104,6 +104,8 @@ class BlockSource(Protocol):
     n_samples: int
     n_features: int
     in_memory: bool
+    feature_bytes: int
+    block_features: int
 
     def boundaries(self) -> np.ndarray:
         """Where the blocks that are cheapest to read begin, and `n_features` last."""

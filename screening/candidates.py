@@ -29,9 +29,14 @@ class Candidates:
         """The first column of each set of copies."""
         return self.index[np.sort(np.unique(self.fingerprint, return_index=True)[1])]
 
-    def copies_of(self, column: int) -> np.ndarray:
-        same = self.fingerprint == self.fingerprint[np.searchsorted(self.index, column)]
-        return self.index[same & (self.index != column)]
+    def copies(self, columns: np.ndarray) -> dict[int, list[int]]:
+        """The copies of those of `columns` that this pass found, where there are any."""
+        groups: dict[int, list[int]] = {}
+        for column, fingerprint in zip(self.index.tolist(), self.fingerprint.tolist(), strict=True):
+            groups.setdefault(fingerprint, []).append(column)
+        wanted = set(columns.tolist())
+        repeated = (same for same in groups.values() if len(same) > 1)
+        return {c: [j for j in same if j != c] for same in repeated for c in wanted & set(same)}
 
 
 def strongest(

@@ -22,12 +22,12 @@ class Criterion:
         df = support if df is None else df
         if self.name == "gcv":  # n log GCV
             return self.n * (np.log(loss) - 2 * np.log(np.maximum(1 - df / self.n, 1e-9)))
-        value = problem.misfit(loss, self.n) + df * (2.0 if self.name == "aic" else log(self.n))
+        value = problem.deviance(loss, self.n) + df * (2.0 if self.name == "aic" else log(self.n))
         if self.name == "ebic":
             value += [2 * log_choose(self.n_candidates, size) for size in support.tolist()]
         return value
 
-    def price(self, size: int) -> float:
+    def entry_threshold(self, size: int) -> float:
         """What one more predictor must gain, in a model of this size."""
         extended = 2 * log(max((self.n_candidates - size) / (size + 1), 1)) * (self.name == "ebic")
         return extended + (2.0 if self.name in ("aic", "gcv") else log(self.n))
@@ -45,15 +45,15 @@ def log_choose(total: int, size: int) -> float:
     return lgamma(total + 1) - lgamma(size + 1) - lgamma(total - size + 1)
 
 
-def ridge_df(curvature: np.ndarray, l2: float) -> float:
+def ridge_df(hessian: np.ndarray, l2: float) -> float:
     """trace(H (H + l2 I)^-1), the degrees of freedom of the active set under a ridge."""
     if l2 == 0:
-        return len(curvature)
-    return float(np.trace(np.linalg.solve(curvature + l2 * np.eye(len(curvature)), curvature)))
+        return len(hessian)
+    return float(np.trace(np.linalg.solve(hessian + l2 * np.eye(len(hessian)), hessian)))
 
 
-def sandwich(curvature: np.ndarray, l2: float) -> np.ndarray:
+def sandwich(hessian: np.ndarray, l2: float) -> np.ndarray:
     """(H + l2 I)^-1 H (H + l2 I)^-1: Theorem 3.3's covariance, less its factor s^2 sigma^2 / n."""
-    values, vectors = np.linalg.eigh(curvature)
+    values, vectors = np.linalg.eigh(hessian)
     values = np.maximum(values, 1e-14)
     return (vectors * (values / (values + l2) ** 2)) @ vectors.T

@@ -1,6 +1,6 @@
 """Least squares, from its Gram matrix."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -65,17 +65,18 @@ def solve_path(
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """The Gaussian family: G = Z'Z/n with a unit diagonal, c = Z'y/n and y'y/n."""
+    """G = Z'Z/n with a unit diagonal, c = Z'y/n and y'y/n."""
 
     gram: np.ndarray
     null_gradient: np.ndarray
     null_loss: float
     rescale: str
+    unpenalised: np.ndarray = field(default_factory=lambda: np.empty(0))  # projected out already
     noise: float | None = None  # the error variance, where a fit of all predictors gives one
 
     l2_grid = (0.0, 0.01, 0.05, 0.1, 0.2, 0.4, 1.0)
     coarseness = 1.0
-    null_curvature = 1.0
+    null_hessian = 1.0
 
     def subset(self, columns: np.ndarray) -> Self:
         gram = self.gram.take(columns, 0).take(columns, 1)
@@ -97,19 +98,20 @@ class LeastSquares:
             scale = scale.clip(1, 1 + penalty.l2)
         loss = self.null_loss - 2 * scale * cross + scale**2 * squares
         loss = np.maximum(loss, 1e-12 * self.null_loss)
-        return Path(l1s[: len(coefs)], coefs, scale, np.empty((len(coefs), 0)), loss, violations)
+        fixed = np.tile(self.unpenalised, (len(coefs), 1))
+        return Path(l1s[: len(coefs)], coefs, scale, fixed, loss, violations)
 
     def polish(self, path: Path, step: int, penalty: Penalty) -> Path:
         return Path(**{name: rows[step : step + 1] for name, rows in vars(path).items()})
 
-    def misfit(self, loss: np.ndarray, n: int) -> np.ndarray:
+    def deviance(self, loss: np.ndarray, n: int) -> np.ndarray:
         return n * (np.log(loss) if self.noise is None else loss / self.noise)
 
-    def curvature(self, path: Path, step: int) -> np.ndarray:
+    def hessian(self, path: Path, step: int) -> np.ndarray:
         return self.subset(np.flatnonzero(path.coefs[step])).gram
 
-    def with_noise(self, n: int) -> Self:
-        """Add an estimate of the error variance that no selection has biased. Needs n > p + 2.
+    def with_dispersion(self, n: int) -> Self:
+        """Add an estimate of the error variance that no selection has biased.
 
         It comes from the ridge fit of all predictors that GCV prefers. With many more samples than
         predictors that is least squares, and with few to spare it is much steadier. The criteria

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .methods import Method
 from .problem import Penalty, Problem
-from .tuning import ADAPTIVE, RIDGED, Stage, adaptive_weights, scad_penalty
+from .tuning import Stage, adaptive_weights, local_linear_step
 
 STEP = np.log(2.5) / 8  # between l1 values, in logs
 ANCHOR_EVERY = 4  # stage 2 starts from every fourth stage-1 solution
@@ -17,7 +18,7 @@ SECOND_L1S = 2.0 ** np.arange(2, -4, -1)  # stage 2's l1 on a typical coefficien
 
 
 class Point(NamedTuple):
-    ridge: float  # l2 over the null curvature
+    ridge: float  # l2 over the null Hessian's diagonal
     step: int  # stage 1's l1 is the largest times exp(-STEP * step)
     gamma: float
     second_step: int
@@ -25,7 +26,7 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    method: str
+    method: Method
     gamma: float | None
     weight_offset: float
     first_anchor: int  # shallower anchors have been tried already
@@ -37,16 +38,14 @@ class Grid:
         """Each point with its two stages. A path that ends early repeats its last solution."""
         columns = np.arange(len(problem.null_gradient))
         l1s = top * np.exp(-STEP * np.arange((only.step if only else self.last_step) + 1))
-        ridges = RIDGES if self.method in RIDGED else (0.0,)
+        ridges = RIDGES if self.method.ridged else (0.0,)
         gammas = GAMMAS if self.gamma is None else (self.gamma,)
-        gammas = (only.gamma,) if only else gammas if self.method in ADAPTIVE else (0.0,)
+        gammas = (only.gamma,) if only else gammas if self.method.adaptive else (0.0,)
         for ridge in (only.ridge,) if only else ridges:
             limit = 2 * n_samples if ridge else int(0.9 * n_samples)
-            penalty = Penalty(ridge * problem.null_curvature, np.ones(len(columns)))
+            penalty = Penalty(ridge * problem.null_hessian, np.ones(len(columns)))
             path = problem.path(l1s, penalty, limit)
-            if self.method == "scad":
-                penalty = scad_penalty(problem, path)
-                path = problem.path(path.l1, penalty, limit)
+            penalty, path = local_linear_step(problem, self.method, penalty, path, limit)
             for step in (only.step,) if only else range(len(l1s)):
                 first = Stage(columns, penalty, path, min(step, len(path.l1) - 1))
                 anchor = step == 0 or (step >= self.first_anchor and step % ANCHOR_EVERY == 0)

@@ -1,21 +1,13 @@
-"""Logistic regression, by reweighted least squares over the Gram solver."""
+"""The logistic likelihood."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .cholesky import compiled, subtract_scaled
-from .kernel import kkt_violation, trace_path
-from .problem import Path, Penalty, Stop, checked_penalty, warn_unless_converged
-
-TOLERANCE = 1e-9
-TUNING_TOLERANCE = 2e-4  # for paths; the chosen step is then solved in full
-MAX_ITERATIONS = 2_000
-SATURATED = 0.01  # a path ends when this share of the null deviance is left
-FIXED_RIDGE = 1e-10  # keeps the unpenalised terms finite when they separate the classes
+from .cholesky import compiled
+from .glm import TOLERANCE, Descent, Glm
+from .problem import checked_penalty, warn_unless_converged
 
 
 def solve_logistic(
@@ -41,225 +33,36 @@ def solve_logistic(
     l1s = np.array([l1], dtype=float)
     penalty = checked_penalty(l1s, l2, weights, len(features))
     means = features.mean(axis=1)
-    descent = _Descent(Logistic(features - means[:, None], np.ones((1, len(cases))), cases))
+    descent = Descent(Glm(features - means[:, None], np.ones((1, len(cases))), Logistic(cases)))
     violation = descent.minimise(penalty.thresholds(l1s)[0], penalty.l2, tol)
     warn_unless_converged(np.array(violation), tol)
     return float(descent.values[0] - means @ descent.coef), descent.coef
 
 
-def probability(linear: np.ndarray) -> np.ndarray:
-    return 1 / (1 + np.exp(-linear.clip(-700, 700)))
+@dataclass(frozen=True)
+class Logistic:
+    y: np.ndarray  # 0 or 1
 
+    @property
+    def null_variance(self) -> float:
+        return float(self.y.var())
 
-def deviances(linear: np.ndarray, cases: np.ndarray) -> np.ndarray:
-    """Each sample's deviance at a linear score."""
-    return 2 * (np.log1p(np.exp(-np.abs(linear))) + np.maximum(linear, 0) - cases * linear)
+    def evaluate(self, linear: np.ndarray) -> tuple[np.ndarray, float]:
+        return _evaluate(linear, self.y)
+
+    def variances(self, fitted: np.ndarray) -> np.ndarray:
+        return np.maximum(fitted * (1 - fitted), 1e-10)
 
 
 @compiled
-def _evaluate(
-    design: np.ndarray, values: np.ndarray, cases: np.ndarray
-) -> tuple[np.ndarray, float]:
+def _evaluate(linear: np.ndarray, cases: np.ndarray) -> tuple[np.ndarray, float]:
     """Probabilities and mean deviance, with one exponential a sample and one log to 256."""
-    linear = np.zeros(len(cases))
-    for j in range(len(values)):
-        if values[j] != 0:
-            subtract_scaled(linear, design[j], -values[j])
-    total, product = 0.0, 1.0
+    fitted, total, product = np.empty(len(cases)), 0.0, 1.0
     for i in range(len(cases)):
         score, small = linear[i], np.exp(-abs(linear[i]))
         total += max(score, 0.0) - cases[i] * score
         product *= 1 + small
         if i & 255 == 255:
             total, product = total + np.log(product), 1.0
-        linear[i] = (1.0 if score > 0 else small) / (1 + small)
-    return linear, 2 * (total + np.log(product)) / len(cases)
-
-
-def fit_unpenalised(terms: np.ndarray, cases: np.ndarray) -> np.ndarray:
-    """Maximum-likelihood coefficients of `terms`, (k, n), each of about unit size."""
-    descent = _Descent(Logistic(np.empty((0, len(cases))), terms, cases))
-    descent.minimise(np.empty(0), 0.0, TOLERANCE)
-    return descent.values
-
-
-@dataclass(frozen=True)
-class Logistic:
-    """The binomial family: predictors (d, n), unpenalised terms (k, n) and 0/1 outcomes (n,).
-
-    Nothing is rescaled. The factor 1 + l2 undoes a ridge against a unit Gram diagonal, and a
-    logistic Hessian has none: it changes with the fit.
-    """
-
-    features: np.ndarray
-    terms: np.ndarray
-    cases: np.ndarray
-    null_terms: np.ndarray | None = None  # `fit_unpenalised(terms, cases)`, as a warm start
-
-    coarseness = 4.0
-
-    @cached_property
-    def null_curvature(self) -> float:
-        return float(self.cases.var())
-
-    @cached_property
-    def null_gradient(self) -> np.ndarray:
-        return self.features @ _Descent(self).residual / len(self.cases)
-
-    @property
-    def l2_grid(self) -> tuple[float, ...]:
-        return (0.0, 0.02 * self.null_curvature, 0.2 * self.null_curvature)
-
-    def subset(self, columns: np.ndarray) -> Self:
-        return replace(self, features=self.features[columns])
-
-    def path(
-        self, l1s: np.ndarray, penalty: Penalty, max_support: int, stop: Stop | None = None
-    ) -> Path:
-        return self._follow(_Descent(self), l1s, penalty, max_support, TUNING_TOLERANCE, stop)
-
-    def polish(self, path: Path, step: int, penalty: Penalty) -> Path:
-        descent = _Descent(self)
-        descent.move_to(path.unpenalised[step], path.coefs[step])
-        penalty = replace(penalty, weights=penalty.weights_at(step))
-        return self._follow(descent, path.l1[[step]], penalty, len(self.features), TOLERANCE)
-
-    def _follow(
-        self,
-        descent: "_Descent",
-        l1s: np.ndarray,
-        penalty: Penalty,
-        limit: int,
-        tolerance: float,
-        stop: Stop | None = None,
-    ) -> Path:
-        steps: list[tuple[np.ndarray, np.ndarray, float, float]] = []
-        supports = []
-        for slopes in penalty.thresholds(l1s):
-            violation = descent.minimise(slopes, penalty.l2, tolerance)
-            if steps and np.count_nonzero(descent.coef) > limit:
-                break
-            steps.append((descent.coef, descent.values[: len(self.terms)], descent.loss, violation))
-            supports.append(np.count_nonzero(steps[-1][0]))
-            losses = np.array([step[2] for step in steps])
-            if losses[-1] < SATURATED * losses[0] or (stop and stop(losses, np.array(supports))):
-                break
-        coefs, fixed, losses, violations = map(np.array, zip(*steps, strict=True))
-        warn_unless_converged(violations, 100 * tolerance)
-        return Path(l1s[: len(steps)], coefs, np.ones(len(steps)), fixed, losses, violations)
-
-    def misfit(self, loss: np.ndarray, n: int) -> np.ndarray:
-        return len(self.cases) * loss
-
-    def curvature(self, path: Path, step: int) -> np.ndarray:
-        descent, k = _Descent(self), len(self.terms)
-        descent.move_to(path.unpenalised[step], path.coefs[step])
-        descent.reweight()
-        full = descent.hessian
-        return full[k:, k:] - full[k:, :k] @ np.linalg.solve(full[:k, :k], full[:k, k:])
-
-
-class _Descent:
-    """Proximal Newton on a growing working set: the unpenalised terms, then `members`.
-
-    The gradient is always exact. The weighted Gram matrix costs far more, so it is kept for as
-    long as each step still shrinks the violation well.
-    """
-
-    def __init__(self, problem: Logistic) -> None:
-        self.problem = problem
-        self.n_terms, self.n_samples = problem.terms.shape
-        null = np.zeros(self.n_terms) if problem.null_terms is None else problem.null_terms
-        self.move_to(null, np.zeros(len(problem.features)))
-
-    @property
-    def coef(self) -> np.ndarray:
-        coef = np.zeros(len(self.problem.features))
-        coef[self.members] = self.values[self.n_terms :]
-        return coef
-
-    def move_to(self, fixed: np.ndarray, coef: np.ndarray) -> None:
-        self.members = np.flatnonzero(coef)
-        self.room = np.empty((self.n_terms + len(coef), self.n_samples))  # touched only as it fills
-        self.design = self.room[: self.n_terms + len(self.members)]
-        self.design[: self.n_terms] = self.problem.terms
-        self.design[self.n_terms :] = self.problem.features[self.members]
-        self.hessian = np.empty((0, 0))
-        values = np.concatenate([fixed, coef[self.members]])
-        self._accept(values, *_evaluate(self.design, values, self.problem.cases))
-
-    def _accept(self, values: np.ndarray, fitted: np.ndarray, loss: float) -> None:
-        self.values, self.fitted, self.loss = values, fitted, loss
-        self.residual = self.problem.cases - self.fitted
-        self.gradient = self.design @ self.residual / self.n_samples
-        self.gradient[: self.n_terms] -= FIXED_RIDGE * values[: self.n_terms]
-        self.full_gradient: np.ndarray | None = None
-
-    def reweight(self) -> None:
-        self.row_weights = np.maximum(self.fitted * (1 - self.fitted), 1e-10) / self.n_samples
-        weighted = self.design * np.sqrt(self.row_weights)
-        self.hessian = weighted @ weighted.T
-        self.hessian[np.diag_indices(self.n_terms)] += FIXED_RIDGE
-
-    def _admit(self, columns: np.ndarray) -> None:
-        added, old = self.problem.features[columns], len(self.design)
-        self.members = np.concatenate([self.members, columns])
-        self.design = self.room[: old + len(columns)]
-        self.design[old:] = added
-        self.values = np.concatenate([self.values, np.zeros(len(columns))])
-        self.gradient = np.concatenate([self.gradient, added @ self.residual / self.n_samples])
-        if len(self.hessian):
-            edge = self.design @ (added * self.row_weights).T
-            self.hessian = np.block([[self.hessian, edge[:old]], [edge.T]])
-
-    def minimise(self, slopes: np.ndarray, l2: float, tolerance: float) -> float:
-        """Returns the KKT violation reached, relative to the outcome's standard deviation."""
-        unit = np.sqrt(self.problem.null_curvature)
-        violation = None
-        while True:
-            if self.full_gradient is None:
-                self.full_gradient = self.problem.features @ self.residual / self.n_samples
-            gaps = np.abs(self.full_gradient) - slopes
-            gaps[self.members] = 0
-            entering = np.flatnonzero(gaps > tolerance * unit)
-            if len(entering):
-                self._admit(entering[np.argsort(-gaps[entering])[: 16 + len(self.members)]])
-            elif violation is not None:
-                return violation / unit
-            violation = self._iterate(slopes[self.members], l2, tolerance * unit)
-
-    def _iterate(self, slopes: np.ndarray, l2: float, tolerance: float) -> float:
-        slopes = np.concatenate([np.zeros(self.n_terms), slopes])
-        ridge = np.where(np.arange(len(slopes)) < self.n_terms, 0.0, l2)
-        ones, previous = np.ones(len(slopes)), np.inf
-        for _ in range(MAX_ITERATIONS):
-            gradient = self.gradient - ridge * self.values
-            violation = kkt_violation(gradient, self.values, 0.0, slopes, ones)
-            if violation <= tolerance:
-                break
-            fresh = violation > 0.3 * previous or not len(self.hessian)
-            if fresh:
-                self.reweight()
-            previous = violation
-            gram, start = self.hessian + np.diag(ridge), self.values
-            cov = gradient + gram @ start
-            target = trace_path(gram, cov, slopes[None], 0.0, start, len(cov), 1e-12, 100)
-            if not self._step_towards(target[0][0], slopes, ridge) and fresh:
-                break
-        return violation
-
-    def _step_towards(self, target: np.ndarray, slopes: np.ndarray, ridge: np.ndarray) -> bool:
-        """Halve the step until the objective does not rise. False if no step will do."""
-
-        def objective(values: np.ndarray, loss: float) -> float:
-            squares = ridge @ values**2 + FIXED_RIDGE * np.sum(values[: self.n_terms] ** 2)
-            return (loss + squares) / 2 + slopes @ np.abs(values)
-
-        ceiling = objective(self.values, self.loss) + 1e-14
-        for _ in range(40):
-            fitted, loss = _evaluate(self.design, target, self.problem.cases)
-            if objective(target, loss) <= ceiling:
-                self._accept(target, fitted, loss)
-                return True
-            target = (target + self.values) / 2
-        return False
+        fitted[i] = (1.0 if score > 0 else small) / (1 + small)
+    return fitted, 2 * (total + np.log(product)) / len(cases)

@@ -38,7 +38,7 @@ class Path:
     l1: np.ndarray
     coefs: np.ndarray  # the minimisers, before rescaling
     scale: np.ndarray  # the rescaling factor
-    unpenalised: np.ndarray  # coefficients of the terms that the problem has not projected out
+    unpenalised: np.ndarray  # coefficients of the intercept and the covariates
     loss: np.ndarray  # residual sum of squares or deviance, over n, after rescaling
     violation: np.ndarray
 
@@ -63,7 +63,7 @@ class Problem(Protocol):
         """How many times wider than the least-squares grids this family's l1 steps are."""
 
     @property
-    def null_curvature(self) -> float:
+    def null_hessian(self) -> float:
         """The Hessian's diagonal at zero."""
 
     def subset(self, columns: np.ndarray) -> Self: ...
@@ -76,10 +76,13 @@ class Problem(Protocol):
     def polish(self, path: Path, step: int, penalty: Penalty) -> Path:
         """That step alone, solved to full accuracy."""
 
-    def misfit(self, loss: np.ndarray, n: int) -> np.ndarray:
+    def deviance(self, loss: np.ndarray, n: int) -> np.ndarray:
         """Minus twice the log-likelihood, up to a constant."""
 
-    def curvature(self, path: Path, step: int) -> np.ndarray:
+    def with_dispersion(self, n: int) -> Self:
+        """With any unknown error variance estimated from all predictors. Needs n > p + 2."""
+
+    def hessian(self, path: Path, step: int) -> np.ndarray:
         """The loss's Hessian over that step's non-zeros, unpenalised terms profiled out."""
 
 

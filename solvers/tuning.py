@@ -1,4 +1,8 @@
-"""The five methods, tuned over their penalties by an information criterion."""
+"""A method, tuned over its penalties by an information criterion.
+
+Cross-validation walks `grid` instead. A criterion scores each path as it goes, and so can fit its
+grids to the data and stop early, whereas folds must all fit the very same points.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,12 +11,10 @@ from math import ceil, log
 import numpy as np
 
 from .criteria import Criterion, ridge_df
+from .methods import Method
 from .problem import Path, Penalty, Problem
 
-ADAPTIVE = ("aenet", "alasso")
-RIDGED = ("aenet", "enet")
 MAX_GAMMA = 5.0  # the paper's rule at nu = 2/3, the growth rate of d_n
-SCAD_A = 3.7
 FIRST_SHARES = (1, 2, 4)  # under the extended BIC, stage 1 tries its largest support over these
 STEP = 0.09  # between l1 values, in logs
 DEPTH = 1e-4  # the last l1 over the first
@@ -28,12 +30,11 @@ def paper_gamma(n_samples: int, n_features: int) -> float:
 class Search:
     """What to tune over."""
 
-    method: str
+    method: Method
     criterion: Criterion
     gamma: float
     weight_offset: float  # 0 for |b|^-gamma, or 1/n for (|b| + 1/n)^-gamma
     max_support: int
-    l2s: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,11 @@ class Stage:
     def support(self) -> np.ndarray:
         return self.columns[self.path.coefs[self.step] != 0]
 
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rescaled coefficients of `support`, and the unpenalised ones."""
+        coef = self.path.coefs[self.step]
+        return coef[coef != 0] * self.path.scale[self.step], self.path.unpenalised[self.step]
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -65,15 +71,11 @@ class Fit:
     risk: float  # AIC there, likewise
 
 
-def ridge_grid(problem: Problem, method: str) -> tuple[float, ...]:
-    return problem.l2_grid if method in RIDGED else (0.0,)
-
-
 def tune(problem: Problem, search: Search) -> list[Fit]:
-    """The best model at each l2 of the search."""
+    """The best model at each l2."""
     fits = []
     shares: tuple[int, ...] = FIRST_SHARES
-    for l2 in search.l2s:
+    for l2 in problem.l2_grid if search.method.ridged else (0.0,):
         fit, share = _tune_l1(problem, search, l2, shares)
         fits.append(fit)
         shares = (share,)  # the first l2 settles how generous stage 1 should be
@@ -89,7 +91,7 @@ def best_of(fits: list[Fit]) -> Fit:
 def choose_ridge(fits: list[Fit]) -> Fit:
     """The criterion picks the predictors; among the l2 that agree on them, AIC picks the ridge.
 
-    BIC's price of log n a degree of freedom is what makes selection consistent. Applied to
+    BIC's penalty of log n a degree of freedom is what makes selection consistent. Applied to
     shrinkage too, it buys ever more ridge as n grows, and the bias outweighs the variance saved.
     """
     best = best_of(fits)
@@ -97,10 +99,15 @@ def choose_ridge(fits: list[Fit]) -> Fit:
     return replace(min(agreeing, key=lambda fit: round(fit.risk, 6)), score=best.score)
 
 
-def scad_penalty(problem: Problem, lasso: Path) -> Penalty:
-    """SCAD's slope at the lasso solution of the same l1, for the one-step estimator."""
-    sizes = problem.null_curvature * np.abs(lasso.coefs) / lasso.l1[:, None]
-    return Penalty(0.0, np.clip((SCAD_A - sizes) / (SCAD_A - 1), 0, 1))
+def local_linear_step(
+    problem: Problem, method: Method, penalty: Penalty, path: Path, max_support: int
+) -> tuple[Penalty, Path]:
+    """For a concave penalty, the path again, weighted by its derivative at each solution."""
+    if method.derivative is None:
+        return penalty, path
+    sizes = problem.null_hessian * np.abs(path.coefs) / path.l1[:, None]
+    penalty = Penalty(0.0, method.derivative(sizes))
+    return penalty, problem.path(path.l1, penalty, max_support)
 
 
 def l1_grid(problem: Problem, weights: np.ndarray, step: float, depth: float) -> np.ndarray:
@@ -138,13 +145,12 @@ def _tune_l1(
     problem: Problem, search: Search, l2: float, shares: tuple[int, ...]
 ) -> tuple[Fit, int]:
     deepest = first_path(problem, l2, search.max_support)
-    columns, penalty, path = deepest.columns, deepest.penalty, deepest.path
-    if search.method == "scad":
-        penalty = scad_penalty(problem, path)
-        path = problem.path(path.l1, penalty, search.max_support)
+    penalty, path = local_linear_step(
+        problem, search.method, deepest.penalty, deepest.path, search.max_support
+    )
     support = path.support
-    if search.method not in ADAPTIVE:
-        return _choose(problem, search.criterion, columns, penalty, path, None), 1
+    if not search.method.adaptive:
+        return _choose(problem, search.criterion, deepest.columns, penalty, path, None), 1
     if search.criterion.name != "ebic":
         step = int(np.argmin(search.criterion(problem, path.loss, support)))
         return _adapt(problem, search, replace(deepest, step=step)), 1
@@ -183,7 +189,7 @@ def _choose(
     support = path.support
     curve = criterion(problem, path.loss, support)
     step = int(np.argmax(curve <= curve.min() + 1e-6))
-    df = ridge_df(problem.curvature(path, step), penalty.l2) if penalty.l2 else support[step]
+    df = ridge_df(problem.hessian(path, step), penalty.l2) if penalty.l2 else support[step]
     chosen = path.loss[[step]], support[[step]], np.array([df * path.scale[step]])
     score, risk = (
         rule(problem, *chosen)[0] for rule in (criterion, replace(criterion, name="aic"))

@@ -1,7 +1,8 @@
 """Cut and corrupt small inputs at random: each must give a clear error, or a right answer."""
 
+import json
+import re
 import shutil
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -84,18 +85,39 @@ def test_damaged_files_give_a_clear_error_or_a_sound_screen(tmp_path, kind):
     assert refused > 50
 
 
-def test_damaged_phenotypes_and_models_never_give_a_traceback(tmp_path, cohort, fitted):
-    Y.rename_axis("IID").to_csv(tmp_path / "y.tsv", sep="\t")
+def test_a_damaged_phenotype_table_is_refused_or_read_as_it_stands(tmp_path):
+    Y.rename_axis("IID").to_csv(path := tmp_path / "y.tsv", sep="\t")
     frame, read = pd.DataFrame(X, IDS), 0
-    for _ in damaged([tmp_path / "y.tsv"], 2, 200):
-        with suppress(sisnet.SisnetError):
-            read += len(sisnet.screen(frame, tmp_path / "y.tsv", quiet=True).screen) > 0
-    fitted.save(tmp_path / "fit", report=False)
-    data = sisnet.open(cohort)
-    for _ in damaged([tmp_path / "fit" / "model.json", tmp_path / "fit" / "details.npz"], 3, 200):
-        with suppress(sisnet.SisnetError):
-            assert np.isfinite(sisnet.load(tmp_path / "fit").predict(data, quiet=True)).all()
-    assert 0 < read < 200
+    for _ in damaged([path], 2, 200):
+        try:
+            table = sisnet.screen(frame, path, quiet=True).screen
+        except sisnet.SisnetError:
+            continue
+        rows = [re.split(r"\t", line) for line in re.split("[\r\n]", path.read_text("latin-1"))]
+        cells = pd.Series({row[0].strip(): row[1].strip() for row in rows if len(row) > 1})
+        y = pd.to_numeric(cells, errors="coerce").reindex(IDS).dropna()
+        truth = partial_correlations(frame.loc[y.index].to_numpy(), y.to_numpy())
+        np.testing.assert_allclose(table["correlation"], truth[table["column"]], atol=1e-9)
+        read += 1
+    assert 20 < read < 180
+
+
+def test_a_damaged_model_is_refused_or_predicts_as_it_stands(tmp_path, cohort, fitted):
+    fitted.save(tmp_path, report=False)
+    dosages, read = matrix(sisnet.open(cohort)).astype(float), 0
+    for _ in damaged([tmp_path / "model.json", tmp_path / "details.npz"], 3, 200):
+        try:
+            predictions = sisnet.load(tmp_path).predict(dosages, quiet=True)
+        except sisnet.SisnetError:
+            continue
+        [model] = json.loads((tmp_path / "model.json").read_text())["traits"]
+        parts = [
+            p["coef"] * np.nan_to_num(dosages[:, p["column"]], nan=p["mean"])
+            for p in model["predictors"]
+        ]
+        np.testing.assert_allclose(predictions, model["intercept"] + sum(parts))
+        read += 1
+    assert 5 < read < 100
 
 
 @pytest.mark.parametrize("damage", ["missing", "corrupt"])

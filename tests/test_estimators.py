@@ -30,10 +30,9 @@ from sisnet import (
     ids=repr,
 )
 def test_check_estimator(estimator):
-    assert {check["status"] for check in check_estimator(estimator, on_skip=None)} <= {
-        "passed",
-        "skipped",
-    }
+    checks = check_estimator(estimator, on_skip=None)
+    not_passed = {check["check_name"] for check in checks if check["status"] != "passed"}
+    assert len(checks) > 30 and not_passed <= {"check_array_api_input"}
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,6 @@
+import math
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,9 +8,11 @@ import statsmodels.api as sm
 from helpers import assert_same_model, genotypes, linear_data, read_tsv
 
 import sisnet
+from sisnet.families.binomial import Binomial
+from sisnet.families.gaussian import Gaussian
 from sisnet.fitting import search
-from sisnet.fitting.crossval import assign_folds
 from sisnet.fitting.engine import Engine
+from sisnet.fitting.folds import assign_folds
 from sisnet.fitting.stability import halves
 from sisnet.fitting.trait import Trait
 from sisnet.solvers import solve, solve_logistic
@@ -30,9 +35,27 @@ def test_finds_the_causal_blocks(cohort, fitted):
 @pytest.mark.parametrize("method", ["aenet", "enet", "alasso", "lasso", "scad"])
 @pytest.mark.parametrize("criterion", ["bic", "ebic", "aic", "gcv", "cv"])
 def test_every_method_and_criterion_after_screening(method, criterion):
-    result = fit(*linear_data(0, 80, 300), method=method, criterion=criterion, rounds=2)
-    assert set(chosen(result)) >= {0, 1, 2}
-    assert len(result.criterion_curve()) > 3
+    X, y = linear_data(0, 80, 300)
+    result = fit(X, y, method=method, criterion=criterion, rounds=2)
+    tuning, table = result._run.traits[0].tuning, result.coefficients
+    assert (tuning.method, tuning.criterion) == (method, criterion)
+    assert tuning.l2 == 0 or method in ("aenet", "enet")
+    np.testing.assert_allclose(table.set_index("column")["coef"][[0, 1, 2]], [2, -2, 2], atol=0.6)
+    assert len(table) <= (5 if criterion == "ebic" else 40)
+    if criterion != "cv":  # the curve, from the predictions by the criterion's formula
+        loss, k, curve = np.mean((y - result.predict(X)) ** 2), len(table), result.criterion_curve()
+        penalty = {
+            "aic": 2 * k,
+            "bic": k * np.log(80),
+            "ebic": k * np.log(80) + 2 * np.log(float(math.comb(300, k))),
+            "gcv": -160 * np.log(1 - k / 80),
+        }
+        lowest = curve["value"][curve["l2"] == tuning.l2].min()
+        assert lowest == pytest.approx(80 * np.log(loss) + penalty[criterion], abs=1e-5)
+    if method in ("lasso", "enet"):  # a minimiser, by its KKT conditions
+        Z = ((X - X.mean(axis=0)) / X.std(axis=0))[:, table["column"]]
+        b = (table["coef"] * X.std(axis=0)[table["column"]]).to_numpy() / tuning.rescale_factor
+        np.testing.assert_allclose(Z.T @ (y - Z @ b) / 80 - tuning.l2 * b, tuning.l1 * np.sign(b))
     at_choice = result.path().loc[result.summary["l1"][0], result.coefficients["feature"]]
     np.testing.assert_allclose(at_choice, result.coefficients["coef"])
 
@@ -42,7 +65,7 @@ def test_the_model_is_the_two_stage_minimiser_at_its_reported_penalties(form):
     X, y = linear_data(2, 150, 20, k=5, noise=3)
     X = 3 * (X + X[:, :1]) + 7
     result = fit(X, y, gamma=2, weight_form=form, rescale="paper")
-    tuning, Z = result._models[0].tuning, (X - X.mean(axis=0)) / X.std(axis=0)
+    tuning, Z = vars(result._run.traits[0].tuning), (X - X.mean(axis=0)) / X.std(axis=0)
     G, c, l2 = Z.T @ Z / 150, Z.T @ y / 150, tuning["l2"]
     sizes = np.abs((1 + l2) * solve(G, c, tuning["first_stage_l1"], l2)) + (form == "offset") / 150
     with np.errstate(divide="ignore"):
@@ -57,7 +80,7 @@ def test_standard_errors_are_theorem_3_3():
     X, y = linear_data(3, 100, 8, k=4, noise=2)
     X = X + X[:, :1]
     result = fit(X, X[:, :4].sum(axis=1) + y, rescale="paper")
-    table, tuning = result.coefficients, result._models[0].tuning
+    table, tuning = result.coefficients, vars(result._run.traits[0].tuning)
     active = X[:, table["column"]]
     Z = (active - active.mean(axis=0)) / active.std(axis=0)
     inverse = np.linalg.inv(Z.T @ Z + 100 * tuning["l2"] * np.eye(len(table)))
@@ -66,10 +89,10 @@ def test_standard_errors_are_theorem_3_3():
     np.testing.assert_allclose(table["se"], expected / active.std(axis=0))
 
 
-def test_a_growing_working_set_gives_the_whole_pool_s_model(cohort, monkeypatch):
+def test_a_growing_working_set_gives_the_whole_screen_s_model(cohort, monkeypatch):
     models = []
     for whole, growth in (10_000, 96), (10, 8):
-        monkeypatch.setattr(search, "WHOLE_POOL", whole)
+        monkeypatch.setattr(search, "SMALL_SCREEN", whole)
         monkeypatch.setattr(search, "GROWTH", growth)
         models.append(fit(cohort, f"{cohort}.pheno", rounds=1, method="alasso"))
     assert_same_model(*models)
@@ -130,7 +153,7 @@ def test_a_noiseless_trait_is_recovered():
 
 @pytest.mark.parametrize("budget", [2e9, 0])
 def test_rescreening_finds_a_hidden_predictor(budget, monkeypatch):
-    monkeypatch.setattr("sisnet.fitting.queries.CONDITIONING_BUDGET", budget)
+    monkeypatch.setattr("sisnet.fitting.null.CONDITIONING_BUDGET", budget)
     rng = np.random.default_rng(8)
     factor = rng.standard_normal(200)
     X = (rng.standard_normal((200, 1000)) + factor[:, None]) / np.sqrt(2)
@@ -179,11 +202,11 @@ def test_given_folds_keep_families_together():
 
 
 def test_folds_and_halves_balance_the_cases():
-    trait = Trait("y", "binomial", np.arange(101), 1.0 * (np.arange(101) < 10), np.empty((0, 101)))
-    assert list(np.bincount(assign_folds(trait, 5, 0, None), trait.y)) == [2] * 5
+    trait = Trait.bare(Binomial(cases := 1.0 * (np.arange(101) < 10)))
+    assert list(np.bincount(assign_folds(trait, 5, 0, None), cases)) == [2] * 5
     first, second = halves(trait, 2, 0)
     assert len(first) == len(second) == 50 and not set(first) & set(second)
-    assert abs(trait.y[first].sum() - trait.y[second].sum()) <= 1
+    assert abs(cases[first].sum() - cases[second].sum()) <= 1
 
 
 @pytest.fixture(scope="module")
@@ -265,18 +288,24 @@ def test_very_few_cases_warn_or_are_refused():
 def test_stability_groups_a_split_vote(binary):
     X, y = linear_data(15, 400, 500, k=2)
     X[:, 9] = X[:, 0] + 0.02 * X[:, 9]
-    result = sisnet.stability(X, y > 0 if binary else y, replicates=20, quiet=True)
+    y = 1.0 * (y > 0) if binary else y
+    result = sisnet.stability(X, y, replicates=20, threshold=0.75, quiet=True)
+    subsets = halves(Trait.bare((Binomial if binary else Gaussian)(y)), 20, 0)
+    votes = pd.Series([j for rows in subsets for j in chosen(fit(X[rows], y[rows]))]).value_counts()
     table, about = result.frequencies.set_index("column"), result.summary.iloc[0]
-    assert table["frequency"][1] == 1 and set(table.index[table["stable"]]) <= {0, 1, 9}
+    assert table["frequency"].to_dict() == (votes / 20).to_dict() and votes[1] == 20
+    assert set(table.index[table["stable"]]) == set(votes.index[votes >= 15])
     assert table["group"][0] == table["group"][9] != table["group"][1]
     assert table["group_frequency"][0] == 1
     assert about["mean_selected"] == pytest.approx(table["frequency"].sum())
-    assert about["expected_false_bound"] == pytest.approx(about["mean_selected"] ** 2 / (0.2 * 500))
+    assert about["expected_false_bound"] == pytest.approx((votes.sum() / 20) ** 2 / 250)
 
 
 def test_stability_of_noise_is_empty():
     result = sisnet.stability(*linear_data(16, 100, 300, k=0), replicates=4, quiet=True)
-    assert not result.frequencies["stable"].any() and "0 predictors" in repr(result)
+    assert list(result.frequencies["frequency"]) in ([], [0.25]) and ": 0 predictors" in repr(
+        result
+    )
 
 
 @pytest.mark.parametrize(
@@ -306,3 +335,34 @@ def test_a_fit_too_large_for_memory_is_refused_before_any_read(monkeypatch):
     unreadable = sisnet.Dataset("nowhere", 100_000, 10**6, np.float64)
     with pytest.raises(sisnet.SisnetError, match=r"needs about .* GiB.*--screen-size"):
         fit(unreadable, np.arange(100_000.0))
+
+
+@pytest.mark.parametrize(
+    ("task", "options", "idle"),
+    [
+        ("fit", {"folds": 3}, "--folds"),
+        ("fit", {"folds": np.arange(60) % 3}, "--folds"),
+        ("fit", {"seed": 1}, "--seed"),
+        ("fit", {"gamma": 2, "method": "lasso"}, "--gamma"),
+        ("fit", {"weight_form": "offset", "method": "enet"}, "--weight-form"),
+        ("fit", {"rescale": "paper", "method": "scad"}, "--rescale"),
+        ("fit", {"rescale": "paper", "y": np.arange(60) % 2}, "--rescale"),
+        ("fit", {"overwrite": True}, "overwrite"),
+        ("screen", {"method": "lasso"}, "--method"),
+        ("fit", {"folds": 3, "seed": 1, "criterion": "cv", "gamma": 2, "rescale": "none"}, None),
+    ],
+)
+def test_an_option_that_cannot_apply_is_named(task, options, idle):
+    X, y = linear_data(0, 60, 9)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        getattr(sisnet, task)(**{"data": X, "y": y, "quiet": True} | options)
+    assert [str(one.message).split()[0] for one in caught] == [idle] * bool(idle)
+
+
+def test_results_are_frozen(fitted):
+    model = fitted._run.traits[0]
+    with pytest.raises(AttributeError):
+        model.intercept = 0
+    with pytest.raises(ValueError, match="read-only"):
+        model.effects.coef[0] = 0

@@ -209,9 +209,41 @@ def test_plots_return_labelled_axes(fitted, name):
     plt.close("all")
 
 
+def drawn(ax, label):
+    [line] = [line for line in ax.lines if line.get_label() == label]
+    return line.get_xydata()
+
+
+def test_plots_draw_the_result_s_own_numbers(cohort, fitted, dosages):
+    table, summary = fitted.coefficients, fitted.summary.iloc[0]
+    r = np.abs(partial_correlations(dosages, read_tsv(f"{cohort}.pheno")["trait"].to_numpy()))
+    log_p = -np.log10(2 * stats.t.sf(r * np.sqrt(599 / (1 - r**2)), 599))
+    columns, heights = drawn(plots.manhattan(fitted), "selected").T
+    assert set(columns) == set(table["column"]) & set(fitted.screen["column"])
+    np.testing.assert_allclose(heights, log_p[columns.astype(int)], rtol=1e-3)
+    expected, observed = plots.qq(fitted).lines[-1].get_xydata().T
+    assert observed.max() == pytest.approx(log_p.max(), rel=0.01)
+    assert np.interp(0.5, expected, observed) == pytest.approx(np.quantile(log_p, 0.684), rel=0.03)
+    points, _, [bars] = plots.coefficients(fitted).containers[0]
+    np.testing.assert_allclose(points.get_xdata().astype(float), table["coef"])
+    np.testing.assert_allclose(np.ptp(bars.get_segments(), axis=1)[:, 0], 3.92 * table["se"])
+    paths = drawn(plots.path(fitted), "selected")
+    at_choice = paths[np.isclose(paths[:, 0], np.log10(summary["l1"])), 1]
+    standardised = table["coef"] * imputed(dosages).std(axis=0)[table["column"]]
+    np.testing.assert_allclose(np.sort(at_choice), np.sort(standardised))
+    ax, curve = plots.criterion(fitted), fitted.criterion_curve().query("l2 == 0")
+    lowest = curve.groupby("size")["value"].min().reset_index()
+    np.testing.assert_allclose(drawn(ax, "l2 = 0"), lowest)
+    assert drawn(ax, "chosen")[0, 0] == len(table)
+    plt.close("all")
+
+
 def test_stability_and_simulation_plots():
     result = sisnet.stability(*linear_data(0, 120, 200), replicates=4, quiet=True)
-    assert max(bar.get_width() for bar in plots.stability(result).patches) == 1
+    ax, table = plots.stability(result), result.frequencies.set_index("feature")
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    assert set(names) >= {"0", "1", "2"}
+    assert list(ax.containers[1].datavalues) == list(table["frequency"][names])
     assert len(plots.simulation(sisnet.simulate("table3", 2)).containers) == 3
     plt.close("all")
 
@@ -219,7 +251,7 @@ def test_stability_and_simulation_plots():
 def test_the_overview_summarises_every_predictor(cohort, fitted, dosages):
     r = np.abs(partial_correlations(dosages, read_tsv(f"{cohort}.pheno")["trait"].to_numpy()))
     np.testing.assert_allclose(
-        fitted._models[0].details["peaks"], r.reshape(1500, 2).max(axis=1), atol=1e-6
+        fitted._run.traits[0].screen.peaks, r.reshape(1500, 2).max(axis=1), atol=1e-6
     )
     p = 2 * stats.t.sf(r * np.sqrt(599 / (1 - r**2)), 599)
     expected = stats.chi2.isf(np.median(p), 1) / stats.chi2.median(1)

@@ -116,8 +116,8 @@ def test_ties_and_copies_resolve_alike_in_packed_and_float_data(tmp_path, seed):
     store = sisnet.convert(X, tmp_path / "x.zarr", chunk_size=90, quiet=True)
     packed, dense = (sisnet.screen(data, y, screen_size=40, quiet=True) for data in (store, X))
     assert list(packed.screen["column"]) == list(dense.screen["column"])
-    assert packed._models[0].counts == dense._models[0].counts
-    assert packed._models[0].counts["copies_of_screened"] > 0
+    assert packed._run.traits[0].counts == dense._run.traits[0].counts
+    assert packed._run.traits[0].counts.copies_of_screened > 0
 
 
 @pytest.mark.parametrize(

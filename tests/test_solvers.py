@@ -8,8 +8,9 @@ from sklearn.linear_model import ElasticNet
 from sisnet.solvers import ConvergenceWarning, solve, solve_logistic, solve_path
 from sisnet.solvers.criteria import Criterion, ridge_df
 from sisnet.solvers.gram import LeastSquares
+from sisnet.solvers.methods import METHODS
 from sisnet.solvers.problem import Penalty
-from sisnet.solvers.tuning import paper_gamma, scad_penalty
+from sisnet.solvers.tuning import local_linear_step, paper_gamma
 
 PRECISE = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 
@@ -156,17 +157,17 @@ def test_rescalings_and_their_losses(rescale):
 
 def test_scad_kills_small_shrinks_middling_and_spares_large_effects():
     orthogonal = LeastSquares(np.eye(4), np.array([0.5, 1.5, -3.0, 6.0]), 100.0, "none")
-    lasso = orthogonal.path(np.ones(1), Penalty(0.0, np.ones(4)), 4)
-    scad = orthogonal.path(np.ones(1), scad_penalty(orthogonal, lasso), 4)
+    lasso = orthogonal.path(np.ones(1), penalty := Penalty(0.0, np.ones(4)), 4)
+    _, scad = local_linear_step(orthogonal, METHODS["scad"], penalty, lasso, 4)
     np.testing.assert_allclose(scad.coefs[0], [0, 0.5, -3 + 1.7 / 2.7, 6])
 
 
 def test_criteria_follow_their_formulas():
-    family, misfit = LeastSquares(np.eye(1), np.ones(1), 1.0, "none"), 100 * np.log(2)
+    family, deviance = LeastSquares(np.eye(1), np.ones(1), 1.0, "none"), 100 * np.log(2)
     expected = {
-        "aic": misfit + 6,
-        "bic": misfit + 3 * np.log(100),
-        "ebic": misfit + 3 * np.log(100) + 2 * np.log(1000 * 999 * 998 / 6),
+        "aic": deviance + 6,
+        "bic": deviance + 3 * np.log(100),
+        "ebic": deviance + 3 * np.log(100) + 2 * np.log(1000 * 999 * 998 / 6),
         "gcv": 100 * np.log(2 / 0.97**2),
     }
     for name, value in expected.items():

@@ -27,7 +27,7 @@ def read(tmp_path, content, samples=None, **options):
     samples = samples or Samples(IDS, ["0"] * 8)
     cohort = Cohort(Array(np.zeros((len(samples), 1)), "X", samples), path, messages, **options)
     trait, y = cohort.trait(cohort.names[0], messages), np.full(len(samples), np.nan)
-    y[trait.rows] = trait.y
+    y[trait.rows] = trait.response.y
     return y, trait, " ".join(messages.notes)
 
 
@@ -132,7 +132,7 @@ def test_fid_is_used_when_iids_repeat_or_are_joined_to_it(tmp_path):
 def test_binary_codings(tmp_path, cells, case):
     y, trait, notes = read(tmp_path, "IID y\n" + "".join(map("{} {}\n".format, IDS, cells.split())))
     np.testing.assert_array_equal(y, [0, 0, 0, 1, 1, 1, np.nan, 1])
-    assert trait.family == "binomial" and f"{case!r} as the case" in notes
+    assert trait.response.name == "binomial" and f"{case!r} as the case" in notes
 
 
 @pytest.mark.parametrize("content", ["{1}\n", "{0} {1}\n", "{1},note\n"])

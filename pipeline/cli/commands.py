@@ -1,7 +1,7 @@
 """What each command does with its parsed arguments."""
 
 from argparse import Namespace
-from dataclasses import fields
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,8 @@ from .. import api
 from ..errors import SisnetError, count, size_text
 from ..files import refuse_existing
 from ..messages import Messages
-from ..options import Options, in_range
+from ..options import in_range
+from ..results.report import write_report
 from ..results.tsv import write_tsv
 from ..runs.cluster import connect
 from ..runs.memory import Capacity, estimate
@@ -18,51 +19,44 @@ from ..screening.query import d_n
 SOME_TRAITS_FAILED = 3
 
 
+def _given(args: Namespace, *names: str) -> dict[str, Any]:
+    return {
+        name: value for name, value in vars(args).items() if name in names and value is not None
+    }
+
+
 def _client(args: Namespace) -> Any:
     workers = in_range("--workers", args.workers, int, 1, 4096)
-    return connect(
-        args.scheduler, workers, args.memory_limit, (args.tls_ca_file, args.tls_cert, args.tls_key)
-    )
+    tls_files = args.tls_ca_file, args.tls_cert, args.tls_key
+    if any(tls_files) and not args.scheduler:
+        Messages().warn(
+            "--tls-ca-file, --tls-cert and --tls-key have no effect without --scheduler."
+        )
+    return connect(args.scheduler, workers, args.memory_limit, tls_files)
 
 
-def _analyse(args: Namespace, **settings: Any) -> int:
-    names = [field.name for field in fields(Options)]
-    names += [
-        "all_traits",
-        "covar_name",
-        "keep",
-        "transpose",
-        "quiet",
-        "out",
-        "overwrite",
-        "all_stats",
-    ]
-    given = {name: value for name, value in vars(args).items() if name in names}
+def _analyse(args: Namespace) -> int:
+    from ..analysis import analyse
+
+    given = _given(args, *signature(getattr(api, args.command)).parameters)
+    given |= {"data": args.input, "y": args.pheno, "covariates": args.covar}
     given["report"] = not getattr(args, "no_report", True)
     if (given.get("folds") or "").isdecimal():
         given["folds"] = int(given["folds"])
     with _client(args) as client:
-        inputs = args.input, args.pheno, args.covar, client, args.trait, given
-        result = api._analyse(args.command, *inputs, command=args.command_line, **settings)
+        result = analyse(args.command, given | {"client": client}, args.command_line)
     print(result)
     Messages(args.quiet).status(f"Results are in {args.out}")
     return SOME_TRAITS_FAILED if result.failures else 0
 
 
-screen = fit = _analyse
-
-
-def stability(args: Namespace) -> int:
-    return _analyse(args, replicates=args.replicates, threshold=args.threshold)
+screen = fit = stability = _analyse
 
 
 def info(args: Namespace) -> None:
     data = api.open(args.input, transpose=args.transpose, quiet=args.quiet)
-    size, capacity = (
-        min(d_n(data.n_samples), data.n_samples - 1, data.n_features),
-        Capacity.of(None, None),
-    )
-    needed = size_text(estimate(data, capacity, data.n_samples, size))
+    size = min(d_n(data.n_samples), data.n_samples - 1, data.n_features)
+    needed = size_text(estimate(data, Capacity.of(None, None), data.n_samples, size))
     memory = f"about {needed} for a default fit, which keeps {size:,} predictors a round"
     for name, text in (data.describe() | {"memory": memory}).items():
         print(f"{name:<11} {text}")
@@ -72,15 +66,8 @@ def info(args: Namespace) -> None:
 
 def convert(args: Namespace) -> None:
     with _client(args) as client:
-        data = api.convert(
-            args.input,
-            args.store,
-            transpose=args.transpose,
-            chunk_size=args.chunk_size,
-            overwrite=args.overwrite,
-            client=client,
-            quiet=args.quiet,
-        )
+        options = _given(args, "transpose", "chunk_size", "overwrite", "quiet")
+        data = api.convert(args.input, args.store, client=client, **options)
     about = data.describe()
     print(f"Wrote {args.store}: {about['shape']}, {about['type']}, {about['size']}.")
 
@@ -96,22 +83,12 @@ def predict(args: Namespace) -> None:
 
 def export(args: Namespace) -> None:
     result = api.load(args.result)
-    result.export(
-        args.out,
-        args.format,
-        trait=args.trait,
-        genome_build=args.genome_build,
-        overwrite=args.overwrite,
-    )
-    print(
-        f"Wrote {args.out}. Add the intercept, {result._model(args.trait).intercept!r}, to its "
-        "summed scores."
-    )
+    result.export(args.out, args.format, **_given(args, "trait", "genome_build", "overwrite"))
+    intercept = result._model(args.trait).intercept
+    print(f"Wrote {args.out}. Add the intercept, {intercept!r}, to its summed scores.")
     if args.format == "plink2":
-        print(
-            f"Use it with: plink2 --score {args.out} 1 2 3 header cols=+scoresums --read-freq "
-            f"{args.out}.afreq"
-        )
+        score = f"--score {args.out} 1 2 3 header cols=+scoresums"
+        print(f"Use it with: plink2 {score} --read-freq {args.out}.afreq")
 
 
 def report(args: Namespace) -> None:
@@ -121,7 +98,7 @@ def report(args: Namespace) -> None:
         raise SisnetError(
             f"{path} exists, and sisnet did not write it. Give --overwrite to replace it."
         )
-    result._write_report(path, args.trait)
+    write_report(result._run, path, args.trait or ())
     print(f"Wrote {path}.")
 
 
@@ -129,26 +106,10 @@ def simulate(args: Namespace) -> None:
     from ..results.summary import aligned, cell_text
     from ..simulation import simulate as run
 
-    given = {
-        name: getattr(args, name)
-        for name in ("criterion", "rounds", "rescale")
-        if getattr(args, name) is not None
-    }
+    options = _given(args, "criterion", "rounds", "rescale", "out", "overwrite", "quiet")
     with _client(args) as client:
-        table = run(
-            args.table,
-            args.replicates,
-            args.seed,
-            client=client,
-            out=args.out,
-            overwrite=args.overwrite,
-            quiet=args.quiet,
-            **given,
-        )
-    rows = [
-        [cell_text(value if value == value else None) for value in row]
-        for row in table.itertuples(index=False)
-    ]
+        table = run(args.table, args.replicates, args.seed, client=client, **options)
+    rows = [[cell_text(x if x == x else None) for x in row] for row in table.itertuples(False)]
     print("\n".join(aligned(list(table.columns), rows)))
 
 

@@ -6,221 +6,127 @@ from typing import Any
 from .._version import __version__
 from ..options import CHOICES
 
+Argument = tuple[str, dict[str, Any]]
+
+
+def _flag(name: str, metavar: str | None, text: str, **more: Any) -> Argument:
+    """A switch, a choice, or a value whose type follows from how it is shown."""
+    if (key := name[2:].replace("-", "_")) in CHOICES:
+        more["choices"] = CHOICES[key]
+    elif metavar:
+        more |= {"metavar": metavar, "type": {"N": int, "X": float}.get(metavar, str)}
+    elif "choices" not in more:
+        more["action"] = "store_true"
+    return name, more | {"help": text}
+
+
+_SOURCES = "a store, PLINK set, VCF, AnnData, table or array; or several, a pattern or a list file"
+_INPUT = [
+    _flag("input", "INPUT", _SOURCES, nargs="+"),
+    _flag("--transpose", None, "the table has its predictors in rows"),
+]
+_RESULT = _flag("result", "DIR", "the --out folder of an earlier run")
+_OUT = _flag("--out", "DIR", "the output folder; an interrupted run resumes in it", required=True)
+_OVERWRITE = _flag("--overwrite", None, "replace an earlier output")
+_TRAITS = [
+    _flag("--pheno", "FILE", "a table of traits (default: the .fam phenotype)"),
+    _flag("--trait", "NAME", "a column of --pheno; repeatable", action="append"),
+    _flag("--all-traits", None, "every column of --pheno"),
+    _flag("--family", None, "(default: by the trait's values)"),
+    _flag("--covar", "FILE", "a table of unpenalised covariates"),
+    _flag("--covar-name", "NAME", "a column of --covar; repeatable (default all)", action="append"),
+    _flag("--keep", "FILE", "use only the samples listed"),
+]
+_SCREENING = [
+    _flag("--maf", "X", "least minor allele frequency"),
+    _flag("--max-missing", "X", "largest share of missing values in a predictor"),
+    _flag("--screen-size", "N", "predictors kept each round (default: 5.5 n^(2/3), below n)"),
+    _flag("--all-stats", None, "also write every predictor's test to statistics.tsv"),
+    _flag("--seed", "N", "of folds and half-samples (default 0)"),
+]
+_TUNING = [
+    _flag("--criterion", None, "(default: ebic if predictors were screened out, else bic)"),
+    _flag("--rounds", "N", "most screening rounds; 1 is the paper's (default: up to 10)"),
+    _flag("--rescale", None, "how the ridge's shrinkage is undone (default calibrated)"),
+]
+_MODEL = [
+    _flag("--method", None, "(default aenet)"),
+    *_TUNING,
+    _flag("--gamma", "X", "the adaptive weights' exponent (default: 5, or the paper's rule)"),
+    _flag("--weight-form", None, "|b|^-gamma (exact, the default) or (|b| + 1/n)^-gamma (offset)"),
+    _flag("--no-report", None, "skip report.html"),
+]
+_CLUSTER = [
+    _flag("--scheduler", "ADDRESS", "a running Dask scheduler, or its scheduler file"),
+    _flag("--workers", "N", "start a local cluster of N single-threaded workers"),
+    _flag("--memory-limit", "SIZE", "of each local worker, such as 4GiB"),
+    _flag("--tls-ca-file", "FILE", "for a tls:// scheduler: the authority's certificate"),
+    _flag("--tls-cert", "FILE", "this client's certificate"),
+    _flag("--tls-key", "FILE", "its key"),
+]
+_GROUPS = {
+    "samples and traits": _TRAITS,
+    "screening": _SCREENING,
+    "model": _MODEL,
+    "cluster (default: Dask threads in this process)": _CLUSTER,
+}
+_ANALYSIS = [*_INPUT, *_TRAITS, *_SCREENING, *_CLUSTER, _OUT, _OVERWRITE]
+_COMMANDS = {
+    ("demo", "simulate a cohort, fit it on a local cluster, and check the result"): [
+        _flag("--out", "DIR", "keep the cohort and the result here"),
+        _flag("--seed", "N", "of the simulation (default 0)", default=0),
+        _OVERWRITE,
+    ],
+    ("info", "describe an input, and the memory that a fit would need"): _INPUT,
+    ("convert", "stream an input into a sisnet store"): [
+        *(*_INPUT, *_CLUSTER, _OVERWRITE),
+        _flag("store", "STORE.zarr", "a path or an fsspec URL"),
+        _flag("--chunk-size", "N", "predictors to a chunk (default: 8 MiB of them)"),
+    ],
+    ("screen", "rank the predictors by marginal correlation, and keep the top"): _ANALYSIS,
+    ("fit", "screen, gather and fit a sparse model"): [
+        *(*_ANALYSIS, *_MODEL),
+        _flag("--folds", "K|FILE", "for cv: how many (default 5), or each sample's fold or family"),
+    ],
+    ("stability", "count how often each predictor is selected in half-samples"): [
+        *(*_ANALYSIS, *_MODEL),
+        _flag("--replicates", "N", "half-samples (default 100)", default=100),
+        _flag("--threshold", "X", "the frequency that counts as stable (default 0.6)", default=0.6),
+    ],
+    ("predict", "score samples with a fitted model"): [
+        *(_RESULT, *_INPUT, *_CLUSTER, _OVERWRITE),
+        _flag("--out", "FILE.tsv", "where to write the predictions", required=True),
+        _flag("--covar", "FILE", "the covariates that the fit used"),
+    ],
+    ("export", "write a model as a scoring file for other tools"): [
+        *(_RESULT, _OVERWRITE),
+        _flag("--out", "FILE", "where to write the weights", required=True),
+        _flag("--format", None, "(default plink2)", choices=("plink2", "pgs"), default="plink2"),
+        _flag("--trait", "NAME", "which trait, if there are several"),
+        _flag("--genome-build", "NAME", "for the PGS header (default NR)", default="NR"),
+    ],
+    ("report", "write DIR/report.html from a saved result"): [
+        *(_RESULT, _OVERWRITE),
+        _flag("--trait", "NAME", "one to plot; repeatable (default: three)", action="append"),
+    ],
+    ("simulate", "reproduce a table of Zou and Zhang (2009)"): [
+        *(_OUT, *_TUNING, *_CLUSTER, _OVERWRITE),
+        _flag("table", None, "which", choices=("table1", "table2", "table3")),
+        _flag("--replicates", "N", "data sets to a cell (default 100)", default=100),
+        _flag("--seed", "N", "(default 0)", default=0),
+    ],
+}
+
 
 def build_parser() -> ArgumentParser:
-    parser = ArgumentParser(
-        prog="sisnet",
-        description="Find the few predictors that matter among millions.",
-        allow_abbrev=False,
-    )
+    about = "Find the few predictors that matter among millions."
+    parser = ArgumentParser("sisnet", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"sisnet {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, summary: str, *groups: Any) -> ArgumentParser:
-        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        for add in groups:
-            add(sub)
-        sub.add_argument("--quiet", action="store_true", help="print no notes or progress")
-        return sub
-
-    demo = command(
-        "demo", "simulate a cohort, fit it on a local cluster, and check the result", _overwrite
-    )
-    demo.add_argument("--out", metavar="DIR", help="keep the cohort and the result here")
-    demo.add_argument("--seed", type=int, default=0, help="of the simulation (default 0)")
-
-    command("info", "describe an input, and the memory that a fit would need", _input)
-
-    convert = command(
-        "convert", "stream an input into a sisnet store", _input, _cluster, _overwrite
-    )
-    convert.add_argument("store", metavar="STORE.zarr", help="a path or an fsspec URL")
-    convert.add_argument(
-        "--chunk-size", type=int, metavar="N", help="predictors to a chunk (default: 8 MiB of them)"
-    )
-
-    shared = (_input, _traits, _out, _cluster, _overwrite)
-    command("screen", "rank the predictors by marginal correlation, and keep the top", *shared)
-    fit = command("fit", "screen, gather and fit a sparse model", *shared, _model)
-    fit.add_argument(
-        "--folds",
-        metavar="K|FILE",
-        help="for --criterion cv: how many (default 5), or a table of each sample's fold or family",
-    )
-    stability = command(
-        "stability", "count how often each predictor is selected in half-samples", *shared, _model
-    )
-    stability.add_argument(
-        "--replicates", type=int, default=100, metavar="N", help="half-samples (default 100)"
-    )
-    stability.add_argument(
-        "--threshold",
-        type=float,
-        default=0.6,
-        metavar="X",
-        help="the frequency that counts as stable (default 0.6)",
-    )
-
-    predict = command(
-        "predict", "score samples with a fitted model", _result, _input, _cluster, _overwrite
-    )
-    predict.add_argument(
-        "--out", required=True, metavar="FILE.tsv", help="where to write the predictions"
-    )
-    predict.add_argument("--covar", metavar="FILE", help="the covariates that the fit used")
-
-    export = command(
-        "export", "write a model as a scoring file for other tools", _result, _overwrite
-    )
-    export.add_argument("--out", required=True, metavar="FILE", help="where to write the weights")
-    export.add_argument(
-        "--format",
-        choices=("plink2", "pgs"),
-        default="plink2",
-        help="for plink2 --score (default), or the PGS Catalog",
-    )
-    export.add_argument("--trait", metavar="NAME", help="which trait, if there are several")
-    export.add_argument(
-        "--genome-build",
-        default="NR",
-        metavar="NAME",
-        help="for the PGS header (default NR, not reported)",
-    )
-
-    report = command("report", "write DIR/report.html from a saved result", _result, _overwrite)
-    report.add_argument(
-        "--trait",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="a trait to plot; repeatable (default: the first three)",
-    )
-
-    simulate = command(
-        "simulate", "reproduce a table of Zou and Zhang (2009)", _out, _cluster, _overwrite
-    )
-    simulate.add_argument("table", choices=("table1", "table2", "table3"))
-    simulate.add_argument(
-        "--replicates", type=int, default=100, metavar="N", help="data sets to a cell (default 100)"
-    )
-    simulate.add_argument("--seed", type=int, default=0, help="(default 0)")
-    _tuning(simulate)
+    for (command, summary), arguments in _COMMANDS.items():
+        sub = commands.add_parser(command, help=summary, description=summary, allow_abbrev=False)
+        groups = {title: sub.add_argument_group(title) for title in _GROUPS}
+        for name, options in [*arguments, _flag("--quiet", None, "print no notes or progress")]:
+            homes = (groups[title] for title in _GROUPS if (name, options) in _GROUPS[title])
+            next(homes, sub).add_argument(name, **options)
     return parser
-
-
-def _input(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "input",
-        nargs="+",
-        metavar="INPUT",
-        help="a store, PLINK set, VCF, AnnData, table or array; or several, a pattern or a list "
-        "file",
-    )
-    parser.add_argument(
-        "--transpose", action="store_true", help="the table has its predictors in rows"
-    )
-
-
-def _result(parser: ArgumentParser) -> None:
-    parser.add_argument("result", metavar="DIR", help="the --out folder of an earlier run")
-
-
-def _out(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--out",
-        required=True,
-        metavar="DIR",
-        help="the output folder; an interrupted run resumes in it",
-    )
-
-
-def _overwrite(parser: ArgumentParser) -> None:
-    parser.add_argument("--overwrite", action="store_true", help="replace an earlier output")
-
-
-def _traits(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("samples and traits").add_argument
-    add("--pheno", metavar="FILE", help="a table of traits (default: the .fam phenotype)")
-    add("--trait", action="append", metavar="NAME", help="a column of --pheno; repeatable")
-    add("--all-traits", action="store_true", help="every column of --pheno")
-    add("--family", choices=CHOICES["family"], help="(default: by the trait's values)")
-    add("--covar", metavar="FILE", help="a table of unpenalised covariates")
-    add(
-        "--covar-name",
-        action="append",
-        metavar="NAME",
-        help="a column of --covar; repeatable (default: all)",
-    )
-    add("--keep", metavar="FILE", help="use only the samples listed")
-    add = parser.add_argument_group("screening").add_argument
-    add("--maf", type=float, metavar="X", help="least minor allele frequency")
-    add(
-        "--max-missing",
-        type=float,
-        metavar="X",
-        help="largest share of missing values in a predictor",
-    )
-    add(
-        "--screen-size",
-        type=int,
-        metavar="D",
-        help="predictors kept each round (default: 5.5 n^(2/3), below n)",
-    )
-    add(
-        "--all-stats",
-        action="store_true",
-        help="also write every predictor's test to statistics.tsv",
-    )
-    add("--seed", type=int, help="of folds and half-samples (default 0)")
-
-
-def _tuning(parser: Any) -> None:
-    parser.add_argument(
-        "--criterion",
-        choices=CHOICES["criterion"],
-        help="(default: ebic if predictors were screened out, else bic)",
-    )
-    parser.add_argument(
-        "--rounds",
-        type=int,
-        metavar="K",
-        help="most screening rounds; 1 is the paper's (default: until no gain, up to 10)",
-    )
-    parser.add_argument(
-        "--rescale",
-        choices=CHOICES["rescale"],
-        help="how the ridge's shrinkage is undone (default calibrated)",
-    )
-
-
-def _model(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("model")
-    group.add_argument("--method", choices=CHOICES["method"], help="(default aenet)")
-    _tuning(group)
-    group.add_argument(
-        "--gamma",
-        type=float,
-        metavar="X",
-        help="the adaptive weights' exponent (default: 5 after screening, else the paper's rule)",
-    )
-    group.add_argument(
-        "--weight-form",
-        choices=CHOICES["weight_form"],
-        help="|b|^-gamma (exact, the default) or (|b| + 1/n)^-gamma (offset)",
-    )
-    group.add_argument("--no-report", action="store_true", help="skip report.html")
-
-
-def _cluster(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("cluster (default: Dask threads in this process)").add_argument
-    add("--scheduler", metavar="ADDRESS", help="a running Dask scheduler, or its scheduler file")
-    add(
-        "--workers",
-        type=int,
-        metavar="N",
-        help="start a local cluster of N single-threaded workers",
-    )
-    add("--memory-limit", metavar="SIZE", help="of each local worker, such as 4GiB")
-    add("--tls-ca-file", metavar="FILE", help="for a tls:// scheduler: the authority's certificate")
-    add("--tls-cert", metavar="FILE", help="this client's certificate")
-    add("--tls-key", metavar="FILE", help="its key")

@@ -7,21 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import SisnetError, count, some
+from ..families import family_for
+from ..families.base import Column
 from ..messages import Messages
+from ..records import Counts
 from ..sources.base import Dataset
-from ..tables.coding import code_trait
-from ..tables.join import align, repeats
+from ..tables.join import align, by_sample, is_absent, repeats
 from ..tables.table import Samples, Table, as_table
-from .trait import Term, Trait
-
-
-def is_absent(values: np.ndarray) -> np.ndarray:
-    return values == "" if values.dtype == object else np.isnan(values)
-
-
-def by_sample(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """A column in the data's order; row -1 is missing."""
-    return np.append(values, "" if values.dtype == object else np.nan).astype(values.dtype)[rows]
+from .covariates import Covariates
+from .trait import Trait
 
 
 def names_of(given: str | Sequence[str] | None) -> list[str]:
@@ -160,56 +154,40 @@ class Cohort:
             raise SisnetError(
                 f"{self.table.origin}: every phenotype is missing. Give a table with --pheno."
             )
-        coded, classes = code_trait(self.table, name, values, self.family, messages)
-        y = by_sample(coded, self.rows)
-        has_value = self.kept & ~np.isnan(y)
-        used = has_value.copy()
-        for column in self.covariates.values():
-            used &= ~is_absent(column)
-        rows = np.flatnonzero(used)
-        counts = {
-            "samples": len(rows),
-            "samples_not_kept": int(np.sum(~self.kept)),
-            "samples_without_trait": int(np.sum(self.kept & ~has_value)),
-            "samples_without_covariates": int(np.sum(has_value & ~used)),
-        }
-        terms, columns = [], []
-        for covariate, column in self.covariates.items():
-            for level in sorted(set(column[rows])) if column.dtype == object else [None]:
-                terms.append(Term(covariate, level))
-                columns.append(column[rows] if level is None else column[rows] == level)
-        design = np.array(columns, float).reshape(len(terms), len(rows))
-        family = "binomial" if classes else "gaussian"
-        trait = Trait(name, family, rows, y[rows], design, terms, classes, counts).check()
+        has_value = self.kept & ~is_absent(by_sample(values, self.rows))
+        complete = np.all([~is_absent(column) for column in self.covariates.values()], axis=0)
+        rows = np.flatnonzero(has_value & complete)
+        lines, table = self.rows[rows], self.table
+        column = Column(
+            name,
+            values[lines],
+            values,
+            table.plink_style,
+            lambda i: table.place(int(lines[i])),
+            messages.note,
+        )
+        response = family_for(column, self.family).code(column)
+        coded = ~np.isnan(response.y)
+        has_value[rows[~coded]] = False
+        rows, response = rows[coded], response.subset(coded)
+        left_out = ~self.kept, self.kept & ~has_value, has_value & np.logical_not(complete)
+        not_kept, no_value, incomplete = map(int, map(np.sum, left_out))
+        counts = Counts(len(rows), not_kept, no_value, incomplete, outcomes=response.outcomes())
+        trait = Trait(name, rows, response, Covariates.of(self.covariates, rows), counts).check()
         _announce(trait, messages)
         return trait
 
 
 def _announce(trait: Trait, messages: Messages) -> None:
-    kind = "quantitative (gaussian)"
-    if trait.classes:
-        trait.counts["cases"] = int(trait.y.sum())
-        cases = count(trait.counts["cases"], "case")
-        kind = f"binary (binomial), with {trait.classes[1]!r} as the case ({cases})"
     reasons = {
-        "not_kept": "not in the keep list",
-        "without_trait": "without a value",
-        "without_covariates": "missing a covariate",
+        "not in the keep list": trait.counts.samples_not_kept,
+        "without a value": trait.counts.samples_without_trait,
+        "missing a covariate": trait.counts.samples_without_covariates,
     }
-    left_out = [
-        f"{n:,} {why}" for key, why in reasons.items() if (n := trait.counts[f"samples_{key}"])
-    ]
-    tail = f"; left out {', '.join(left_out)}" if left_out else ""
-    messages.note(f"Trait {trait.name!r} is {kind}. Using {count(len(trait.y), 'sample')}{tail}.")
-    names = [term.name for term in trait.terms]
-    dropped = [
-        term
-        for i, term in enumerate(trait.terms)
-        if not trait.transform[:, i].any()
-        and (names.count(term.name) == 1 or names.index(term.name) < i)
-    ]
-    if dropped:
+    left_out = ", ".join(f"{n:,} {why}" for why, n in reasons.items() if n)
+    using = count(len(trait.rows), "sample") + (f"; left out {left_out}" if left_out else "")
+    messages.note(f"Trait {trait.name!r} is {trait.response.describe()}. Using {using}.")
+    if dropped := some(trait.covariates.dropped(), 50):
         messages.note(
-            "Dropped covariates that are constant or collinear with earlier ones: "
-            f"{some(dropped, 50)}."
+            f"Dropped covariates that are constant or collinear with earlier ones: {dropped}."
         )

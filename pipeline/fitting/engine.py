@@ -15,10 +15,9 @@ from xxhash import xxh3_128
 
 from ..errors import RunError, SisnetError, count
 from ..messages import Messages
-from ..options import Options
 from ..runs.cluster import check_versions, cluster_errors
 from ..runs.folder import Saved
-from ..runs.memory import Capacity, estimate, step_bytes
+from ..runs.memory import Capacity, step_bytes
 from ..screening.block import Block, InfiniteValueError
 from ..screening.candidates import Candidates, rank
 from ..screening.columns import Columns
@@ -27,7 +26,6 @@ from ..screening.query import NotDosagesError, Query
 from ..screening.runner import Runner, single_blas_thread
 from ..screening.sweep import Sweep, merge_all
 from ..sources.base import Dataset
-from .trait import Trait
 
 T = TypeVar("T")
 
@@ -40,22 +38,31 @@ class Gathered:
     block: Block
     step: "Step"
     candidates: Candidates | None
+    _columns: list[Columns] = field(default_factory=list)
 
-    @cached_property
-    def columns(self) -> Columns:
-        assert self.step.query is not None
-        return Columns(self.block, self.step.query.rows)
+    def columns(self, rows: np.ndarray) -> Columns:
+        """Over the step's own rows."""
+        if not self._columns:
+            self._columns.append(Columns(self.block, rows))
+        return self._columns[0]
+
+    @property
+    def found(self) -> Candidates:
+        assert self.candidates is not None
+        return self.candidates
 
     @property
     def carried(self) -> np.ndarray:
         return np.searchsorted(self.index, self.step.carry)
 
+    @cached_property
     def ranked(self) -> tuple[np.ndarray, np.ndarray]:
         """Positions of the new predictors, strongest first, and their float64 scores."""
-        assert self.step.query is not None
-        scores = self.columns.scores(self.step.query)[0]
+        query = self.step.query
+        assert query is not None
+        scores = self.columns(query.rows).scores(query)[0]
         scores[self.carried] = np.nan
-        order = rank(scores)[: max(self.step.query.size - len(self.step.carry), 0)]
+        order = rank(scores)[: max(query.size - len(self.step.carry), 0)]
         return order, scores[order]
 
 
@@ -122,23 +129,6 @@ class Engine:
     @cached_property
     def capacity(self) -> Capacity:
         return Capacity.of(self.runner.client, self.runner.threads)
-
-    def require_room(self, trait: Trait, size: int, options: Options, solves: int) -> None:
-        """Refuse, before any data is read, a fit that would not fit in memory."""
-        cv = options.criterion == "cv"
-        needed = estimate(
-            self.data,
-            self.capacity,
-            len(trait.y),
-            2 * size if cv else size,
-            len(trait.basis),
-            binomial=trait.binomial,
-            whole_gram=cv
-            or options.weight_form == "offset"
-            or size >= self.data.n_features < trait.n,
-            solves=solves * (options.folds if cv else 1),
-        )
-        self.capacity.require(needed, size)
 
     @contextmanager
     def running(self) -> Iterator[None]:

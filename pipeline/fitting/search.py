@@ -1,4 +1,4 @@
-"""Tune a model over a pool of gathered predictors, by an information criterion."""
+"""Tune a model over gathered predictors, by an information criterion."""
 
 from dataclasses import replace
 from math import log
@@ -6,9 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ..options import Options
 from ..solvers.criteria import Criterion
-from ..solvers.gram import LeastSquares
 from ..solvers.problem import Problem
 from ..solvers.tuning import (
     MAX_GAMMA,
@@ -18,13 +16,13 @@ from ..solvers.tuning import (
     choose_ridge,
     first_path,
     paper_gamma,
-    ridge_grid,
     tune,
 )
+from .null import NullModel
 from .trait import Trait
 from .workspace import Workspace
 
-WHOLE_POOL = 300  # up to this many predictors, all are in the working set from the start
+SMALL_SCREEN = 300  # up to this many predictors, all are in the working set from the start
 GROWTH = 96
 FIRST_LIMIT = 64
 SPARE_SAMPLES = 10  # that a fit of all predictors needs, to give a usable error variance
@@ -35,74 +33,69 @@ def support_limit(trait: Trait) -> int:
     return max(min(int(2 * trait.n / log(trait.n)), trait.n // 2), 1)
 
 
-def plan_search(
-    trait: Trait, options: Options, n_candidates: int, pool_size: int, screened: bool
-) -> Search:
-    """Settle the defaults. The caller fills in the ridge grid."""
+def plan_search(null: NullModel, n_candidates: int, n_kept: int, screened: bool) -> Search:
+    """Settle the defaults."""
+    trait, options = null.trait, null.options
     name = options.criterion if options.criterion != "auto" else "ebic" if screened else "bic"
-    gamma = MAX_GAMMA if screened else paper_gamma(len(trait.y), pool_size)
-    roomy = not screened and pool_size + SPARE_SAMPLES < trait.n
+    gamma = MAX_GAMMA if screened else paper_gamma(len(trait.rows), n_kept)
+    roomy = not screened and n_kept + SPARE_SAMPLES < trait.n
     return Search(
-        options.method,
+        options.penalty,
         Criterion(name, trait.n, n_candidates),
         gamma if options.gamma is None else options.gamma,
-        1 / len(trait.y) if options.weight_form == "offset" else 0.0,
-        pool_size if roomy else support_limit(trait),
-        (0.0,),
+        options.offset(len(trait.rows)),
+        n_kept if roomy else support_limit(trait),
     )
 
 
-def tune_whole(
-    problem: Problem, trait: Trait, search: Search, screened: bool
-) -> tuple[Fit, list[Fit]]:
+def tune_whole(problem: Problem, search: Search, screened: bool) -> tuple[Fit, list[Fit]]:
     """The chosen fit, and the best at each l2."""
-    size = len(problem.null_gradient)
-    if isinstance(problem, LeastSquares) and not screened and size + SPARE_SAMPLES < trait.n:
-        problem = problem.with_noise(trait.n - 1)
-    fits = tune(problem, replace(search, l2s=ridge_grid(problem, search.method)))
+    if not screened and len(problem.null_gradient) + SPARE_SAMPLES < search.criterion.n:
+        problem = problem.with_dispersion(search.criterion.n - 1)
+    fits = tune(problem, search)
     return choose_ridge(fits), fits
 
 
-def tune_pool(
-    space: Workspace, pool: np.ndarray, search: Search, screened: bool
+def tune_candidates(
+    space: Workspace, candidates: np.ndarray, search: Search, screened: bool
 ) -> tuple[Fit, list[Fit]]:
-    """As `tune_whole`, with the cost following the model's size and not the pool's.
+    """As `tune_whole`, with the cost following the model's size and not the screen's.
 
     The working set grows until the lasso path, and the chosen stage 1, meet their KKT conditions
-    over the whole pool. The support allowed doubles while the model takes over a third of it.
+    over all candidates. The support allowed doubles while the model takes over a third of it.
     """
     space.reset()
-    trait, limit = space.trait, search.max_support
-    if not screened and limit == len(pool):
-        space.admit(pool)
-        return tune_whole(space.problem(), trait, search, screened)
-    whole = len(pool) <= WHOLE_POOL or search.weight_offset
-    space.admit(pool if whole else _spread(pool, 2 * GROWTH))
+    limit = search.max_support
+    if not screened and limit == len(candidates):
+        space.admit(candidates)
+        return tune_whole(space.problem(), search, screened)
+    whole = len(candidates) <= SMALL_SCREEN or search.weight_offset
+    space.admit(candidates if whole else _spread(candidates, 2 * GROWTH))
     search = replace(search, max_support=min(limit, FIRST_LIMIT))
     while True:
-        while len(space.members) < len(pool):
-            if not _grow(space, pool, first_path(space.problem(), 0.0, search.max_support)):
+        while len(space.members) < len(candidates):
+            if not _grow(space, candidates, first_path(space.problem(), 0.0, search.max_support)):
                 break
         if search.max_support == limit or _has_room(space.problem(), search):
             break
         search = replace(search, max_support=min(limit, 2 * search.max_support))
     while True:
-        best, fits = tune_whole(space.problem(), trait, search, True)
-        if len(space.members) == len(pool) or not _grow(space, pool, best.first):
+        best, fits = tune_whole(space.problem(), search, True)
+        if len(space.members) == len(candidates) or not _grow(space, candidates, best.first):
             return best, fits
 
 
 def _has_room(problem: Problem, search: Search) -> bool:
     """Judged without a ridge, by the stage whose size the criterion chooses."""
-    [pilot] = tune(problem, search)
+    [pilot] = tune(problem, replace(search, method=replace(search.method, ridged=False)))
     stage = pilot.final if search.criterion.name == "ebic" else pilot.first
     return 3 * len(stage.support) <= search.max_support
 
 
-def newcomers_that_pay(
+def forward_selection(
     space: Workspace, held: np.ndarray, ranked: np.ndarray, scores: np.ndarray, search: Search
 ) -> np.ndarray:
-    """Forward selection among the ranked predictors, each pick worth the criterion's price.
+    """Picks among the ranked predictors, each of which lowers the criterion.
 
     A path reaches a borderline predictor only together with the noise just behind it, and while
     it is still shrunk. Offered without that company, it is judged at its full worth. To earn that,
@@ -110,9 +103,9 @@ def newcomers_that_pay(
     """
     trait, criterion = space.trait, search.criterion
     significant = NormalDist().inv_cdf(0.025 / criterion.n_candidates) ** 2
-    price, df = max(criterion.price(len(held)), significant), trait.n - len(held) - 2
-    gains = df * (scores**2 if trait.binomial else -np.log(np.maximum(1 - scores**2, 1e-16)))
-    ranked = ranked[gains > price][:WHOLE_POOL]
+    threshold, df = max(criterion.entry_threshold(len(held)), significant), trait.n - len(held) - 2
+    gains = df * trait.response.gain(scores)
+    ranked = ranked[gains > threshold][:SMALL_SCREEN]
     if len(ranked) < 2:
         return ranked
     z = (np.sign(scores) * np.sqrt(gains))[: len(ranked)]
@@ -123,18 +116,18 @@ def newcomers_that_pay(
     z *= np.sqrt(np.maximum(left.diagonal(), 0))
     picked: list[int] = []
     while True:
-        worth = z**2 / np.maximum(left.diagonal(), 1e-6)
-        best = int(worth.round(6).argmax())
-        if worth[best] <= price or best in picked:
+        chi_square = z**2 / np.maximum(left.diagonal(), 1e-6)
+        best = int(chi_square.round(6).argmax())
+        if chi_square[best] <= threshold or best in picked:
             return ranked[picked]
         picked.append(best)
         overlap = left[best] / max(left[best, best], 1e-6)
         z, left = z - overlap * z[best], left - np.outer(overlap, left[best])
 
 
-def _grow(space: Workspace, pool: np.ndarray, stage: Stage) -> bool:
+def _grow(space: Workspace, candidates: np.ndarray, stage: Stage) -> bool:
     """Admit predictors that violate the stage's KKT conditions. False if none does."""
-    outside = np.setdiff1d(pool, space.members)
+    outside = np.setdiff1d(candidates, space.members)
     gradient = space.gradient(stage)[outside] / stage.l1
     if gradient.max() <= 1 + 1e-5:
         return False

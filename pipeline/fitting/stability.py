@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from ..results.model import Model
-from ..screening.columns import Columns
+from ..records import Stability, TraitResult
+from .criterion import ByCriterion
 from .engine import Gathered, Plan, Step, ask, together
-from .select import Job, screen, select
+from .null import NullModel
+from .rescreen import rescreen, screen
 from .trait import Trait
 
 GROUP_CORRELATION = 0.5
@@ -17,69 +18,38 @@ AT_ONCE = 1 << 24  # sample values that the halves in progress may hold
 
 def halves(trait: Trait, n_halves: int, seed: int) -> list[np.ndarray]:
     """Pairs of disjoint halves, each with half of the cases if there are any."""
-    rng, size, found = np.random.default_rng(seed), len(trait.y) // 2, []
-    for _ in range(n_halves // 2):
-        order = rng.permutation(len(trait.y))[: 2 * size]
-        if trait.binomial:
-            order = order[np.argsort(trait.y[order], kind="stable")]
-        found += [np.sort(order[0::2]), np.sort(order[1::2])]
-    return found
+    rng = np.random.default_rng(seed)
+    orders = (trait.shuffled(rng, len(trait.rows) // 2 * 2) for _ in range(n_halves // 2))
+    return [np.sort(order[side::2]) for order in orders for side in (0, 1)]
 
 
-def _choice(job: Job) -> Plan[np.ndarray]:
-    return (yield from select(job, overview=False)).columns
+def _choice(null: NullModel, rows: np.ndarray) -> Plan[np.ndarray]:
+    half = replace(null, trait=null.trait.subset(rows).check(", in a half-sample,"))
+    return (yield from rescreen(ByCriterion(half, False), null.options.rounds)).effects.column
 
 
-def stability(job: Job, replicates: int, threshold: float) -> Plan[Model]:
-    trait = job.trait
-    subsets, step = (
-        halves(trait, replicates, job.options.seed),
-        max(AT_ONCE // (len(trait.y) * (4 + len(trait.terms))), 2),
-    )
-    plans: list[Plan] = [screen(job)]
-    outcomes = []
-    for start in range(0, len(subsets), step):
-        members = [
-            trait.subset(rows).check(", in a half-sample,")
-            for rows in subsets[start : start + step]
-        ]
-        outcomes += yield from together(
-            plans + [_choice(replace(job, trait=member)) for member in members]
-        )
-        plans = []
+def stability(null: NullModel, replicates: int, threshold: float) -> Plan[TraitResult]:
+    trait, outcomes = null.trait, []
+    plans: list[Plan] = [screen(null)]
+    plans += [_choice(null, rows) for rows in halves(trait, replicates, null.options.seed)]
+    step = max(AT_ONCE // (len(trait.rows) * (4 + len(trait.covariates.terms))), 3)
+    for start in range(0, len(plans), step):
+        outcomes += yield from together(plans[start : start + step])
     model, *choices = outcomes
     columns = np.unique(np.concatenate(choices))
     chosen = np.array([np.isin(columns, choice) for choice in choices])
-    frequency = chosen.mean(axis=0)
+    frequency, mean_size = chosen.mean(axis=0), float(chosen.sum(axis=1).mean())
     order = np.argsort(-frequency, kind="stable")
     [leads] = yield from ask([Step(None, partial(_clump, trait, order), columns)])
-    group_frequency = {
-        lead: float(chosen[:, leads == lead].any(axis=1).mean()) for lead in set(leads.tolist())
-    }
-    mean_size = float(chosen.sum(axis=1).mean())
-    model.stability = {
-        "subsamples": len(choices),
-        "threshold": threshold,
-        "mean_selected": mean_size,
-        "expected_false_bound": mean_size**2
-        / ((2 * threshold - 1) * model.counts["distinct_estimate"]),
-        "frequencies": [
-            {
-                "column": int(columns[i]),
-                "frequency": float(frequency[i]),
-                "group_column": int(columns[leads[i]]),
-                "group_frequency": group_frequency[leads[i]],
-            }
-            for i in order
-        ],
-    }
-    return model
+    of_group = np.array([chosen[:, leads == lead].any(axis=1).mean() for lead in leads])
+    bound = mean_size**2 / ((2 * threshold - 1) * model.counts.distinct_estimate)
+    table = (values[order] for values in (columns, frequency, columns[leads], of_group))
+    return replace(model, stability=Stability(len(choices), threshold, mean_size, bound, *table))
 
 
 def _clump(trait: Trait, order: np.ndarray, gathered: Gathered) -> np.ndarray:
     """Each predictor's lead: in `order`, a lead takes the ungrouped that correlate with it."""
-    leads = np.full(len(order), -1)
-    columns = Columns(gathered.block, trait.rows)
+    leads, columns = np.full(len(order), -1), gathered.columns(trait.rows)
     for start in range(0, len(order), 64):
         batch = order[start : start + 64]
         batch = batch[leads[batch] < 0]

@@ -1,24 +1,28 @@
-"""An unscreened least-squares fit of a dask array, from a Gram matrix summed over row chunks."""
+"""An unscreened least-squares fit of a dask array, from a Gram matrix summed over row chunks.
+
+Every other fit goes through `plans`, which gathers whole columns. This one is for arrays too tall
+for that, and joins the others at the tuner.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from ..errors import SisnetError
-from ..results.model import Model
+from ..records import TraitResult
 from ..solvers.gram import LeastSquares
 from .describe import describe_fit
+from .null import NullModel
 from .search import plan_search, tune_whole
-from .select import Job
 from .workspace import Scaling
 
 
-def fit_tall(array: Any, job: Job) -> Model:
+def fit_tall(array: Any, null: NullModel) -> TraitResult:
     """Two passes, each holding a chunk a thread. The trait uses all rows, with no covariates."""
     import dask
     import dask.array as da
 
-    trait, n_rows = job.trait, len(job.trait.y)
+    residual, n_rows = null.trait.null.residual, len(null.trait.rows)
     array = array.astype(float).rechunk({1: -1})
     present = ~da.isnan(array)
     totals, seen, low, high = dask.compute(
@@ -35,7 +39,7 @@ def fit_tall(array: Any, job: Job) -> Model:
     means = totals / np.maximum(seen, 1)
     centred = da.where(present, array - means, 0)
     gram, cov = dask.compute(
-        centred.T @ centred, centred.T @ da.from_array(trait.residual, array.chunks[0:1])
+        centred.T @ centred, centred.T @ da.from_array(residual, array.chunks[0:1])
     )
     index = np.flatnonzero(high > low)
     if not len(index):
@@ -43,16 +47,9 @@ def fit_tall(array: Any, job: Job) -> Model:
     units = np.sqrt(n_rows / gram.diagonal()[index])
     gram = gram[np.ix_(index, index)] * np.outer(units, units) / n_rows
     distinct = ~np.tril(np.abs(gram) > 1 - 1e-12, -1).any(axis=1)
-    index, units, gram = (
-        index[distinct],
-        units[distinct],
-        np.ascontiguousarray(gram[np.ix_(distinct, distinct)]),
-    )
-    problem = LeastSquares(
-        gram, cov[index] * units / n_rows, float(np.mean(trait.residual**2)), job.options.rescale
-    )
-    search = plan_search(trait, job.options, len(index), len(index), False)
+    index, units, gram = index[distinct], units[distinct], gram[np.ix_(distinct, distinct)]
+    moments = np.ascontiguousarray(gram), cov[index] * units / n_rows, float(np.mean(residual**2))
+    problem = LeastSquares(*moments, null.options.rescale, null.trait.null.coef)
+    search = plan_search(null, len(index), len(index), False)
     scaling = Scaling(index, means[index], units, np.empty((0, len(index))))
-    return describe_fit(
-        trait, scaling, problem, tune_whole(problem, trait, search, False), search, job.options
-    )
+    return describe_fit(null, scaling, problem, *tune_whole(problem, search, False), search)

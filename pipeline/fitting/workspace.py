@@ -1,39 +1,31 @@
 """Gathered predictors as a solver's problem: covariates projected out, mean square 1."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from ..families.base import fixed_terms
 from ..screening.columns import Columns
 from ..screening.probes import Probes
 from ..screening.query import Query
-from ..solvers.gram import LeastSquares
-from ..solvers.logistic import Logistic
+from ..solvers.problem import Problem
 from ..solvers.tuning import Stage
 from .trait import Trait
 
 ROW_BLOCK_VALUES = 1 << 21
 
 
-@dataclass(frozen=True)
-class Scaling:
+class Scaling(NamedTuple):
     """How a problem's predictors relate to the data's:  z = (x - mean) unit - loadings' basis,
 
     with the basis at mean square 1.
     """
 
-    index: np.ndarray
+    column: np.ndarray
     means: np.ndarray
     units: np.ndarray
     loadings: np.ndarray  # (k, predictors)
-
-
-def coefficients(stage: Stage, trait: Trait) -> tuple[np.ndarray, np.ndarray]:
-    """The rescaled coefficients of `stage.support`, and those of the trait's fixed terms."""
-    coef = stage.path.coefs[stage.step]
-    fixed = stage.path.unpenalised[stage.step] if trait.binomial else trait.null_coef
-    return coef[coef != 0] * stage.path.scale[stage.step], fixed
 
 
 class Workspace:
@@ -45,20 +37,16 @@ class Workspace:
 
     def __init__(self, trait: Trait, index: np.ndarray, columns: Columns, rescale: str) -> None:
         self.trait, self.index, self.columns, self.rescale = trait, index, columns, rescale
-        self.n_rows = len(trait.y)
+        self.n_rows, self.basis = len(trait.rows), trait.null.basis
         self.overlap = (
-            columns.products(trait.basis) if len(trait.basis) else np.empty((0, len(index)))
+            columns.products(self.basis) if len(self.basis) else np.empty((0, len(index)))
         )
         self.stretch = np.sqrt(self.n_rows / np.maximum(1 - np.sum(self.overlap**2, axis=0), 1e-12))
         self.reset()
 
     def reset(self) -> None:
         self.members = np.empty(0, np.int64)
-        self.gram, self.cov, self.features = (
-            np.empty((0, 0)),
-            np.empty(0),
-            np.empty((0, self.n_rows)),
-        )
+        self._gram, self._cov, self._features = np.empty((0, 0)), np.empty(0), self.basis[:0]
 
     def standardised(self, which: np.ndarray, rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """(len(which), len(rows)), given the covariates' basis at those rows."""
@@ -72,7 +60,7 @@ class Workspace:
         step = max(ROW_BLOCK_VALUES // max(len(which), 1), 512)
         for start in range(0, self.n_rows, step):
             run = slice(start, start + step)
-            yield run, self.standardised(which, self.trait.rows[run], self.trait.basis[:, run])
+            yield run, self.standardised(which, self.trait.rows[run], self.basis[:, run])
 
     def gram_of(self, which: np.ndarray) -> np.ndarray:
         gram = np.zeros((len(which), len(which)))
@@ -81,44 +69,43 @@ class Workspace:
         return gram / self.n_rows
 
     def admit(self, which: np.ndarray) -> None:
-        old = len(self.members)
         self.members = np.concatenate([self.members, which])
-        if self.trait.binomial:
-            added = self.standardised(which, self.trait.rows, self.trait.basis)
-            self.features = np.vstack([self.features, added])
-            return
-        gram, cov = np.zeros((len(self.members),) * 2), np.zeros(len(which))
-        for run, values in self._row_blocks(self.members):
-            gram[old:, :old] += values[old:] @ values[:old].T
-            gram[old:, old:] += values[old:] @ values[old:].T
-            cov += values[old:] @ self.trait.residual[run]
-        gram[old:] /= self.n_rows
-        gram[:old, :old], gram[:old, old:] = self.gram, gram[old:, :old].T
-        self.gram, self.cov = gram, np.append(self.cov, cov / self.n_rows)
 
-    def problem(self) -> LeastSquares | Logistic:
-        trait = self.trait
-        if trait.binomial:
-            return Logistic(self.features, trait.fixed_terms(), trait.y, trait.null_coef)
-        return LeastSquares(self.gram, self.cov, float(np.mean(trait.residual**2)), self.rescale)
+    def features(self) -> np.ndarray:
+        if len(new := self.members[len(self._features) :]):
+            added = self.standardised(new, self.trait.rows, self.basis)
+            self._features = np.vstack([self._features, added])
+        return self._features
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        old, size = len(self._cov), len(self.members)
+        if size > old:
+            gram, cov = np.zeros((size, size)), np.zeros(size - old)
+            for run, values in self._row_blocks(self.members):
+                gram[old:, :old] += values[old:] @ values[:old].T
+                gram[old:, old:] += values[old:] @ values[old:].T
+                cov += values[old:] @ self.trait.null.residual[run]
+            gram[old:] /= self.n_rows
+            gram[:old, :old], gram[:old, old:] = self._gram, gram[old:, :old].T
+            self._gram, self._cov = gram, np.append(self._cov, cov / self.n_rows)
+        return self._gram, self._cov
+
+    def problem(self) -> Problem:
+        return self.trait.response.problem(self, self.trait.null, self.rescale)
 
     def scaling(self) -> Scaling:
         members, stretch = self.members, self.stretch[self.members]
         loadings = self.overlap[:, members] * stretch / np.sqrt(self.n_rows)
-        return Scaling(
-            self.index[members],
-            self.columns.means[members],
-            self.columns.scales[members] * stretch,
-            loadings,
-        )
+        means, scales = self.columns.means[members], self.columns.scales[members]
+        return Scaling(self.index[members], means, scales * stretch, loadings)
 
     def residual(self, stage: Stage) -> np.ndarray:
         """At the stage's minimiser, before rescaling, and orthogonal to the covariates."""
-        coef, fixed = coefficients(stage, self.trait)
-        linear = fixed @ self.trait.fixed_terms()
+        (coef, fixed), response = stage.coefficients(), self.trait.response
+        linear = fixed @ fixed_terms(self.basis)
         for run, values in self._row_blocks(self.members[stage.support]):
             linear[run] += coef @ values / stage.path.scale[stage.step]
-        residual, basis = self.trait.residual_at(linear), self.trait.basis
+        residual, basis = response.y - response.mean(linear), self.basis
         return residual - residual.mean() - (basis @ residual) @ basis
 
     def gradient(self, stage: Stage) -> np.ndarray:

@@ -1,12 +1,55 @@
 """A model as a scoring file for other tools. Ids are written exactly."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from ..errors import SisnetError, some
+from ..families import family_named
 from ..files import atomic, refuse_existing
+from ..messages import Messages
+from ..records import Run, TraitResult
 from ..tables.join import repeats
-from .model import Model, Record
+
+
+class _Variant(NamedTuple):
+    column: int
+    coef: float
+    mean: float
+    feature: str
+    id: str
+    chrom: str
+    pos: int
+    effect_allele: str
+    other_allele: str
+
+    @property
+    def counted(self) -> list[str]:
+        """A multi-allelic variant's dosage sums its ALT alleles, so each gets the weight."""
+        return self.effect_allele.split(",")
+
+
+def export(
+    run: Run, model: TraitResult, path: Path, format: str, genome_build: str, overwrite: bool
+) -> None:
+    effects = model.effects
+    if not run.input.variants:
+        raise SisnetError(
+            "this model's predictors are not variants with alleles. Use coefficients.tsv instead."
+        )
+    if not len(effects.column):
+        raise SisnetError(f"the model of {model.trait!r} is empty, so there is nothing to export.")
+    numbers = effects.column.tolist(), effects.coef.tolist(), effects.mean.tolist()
+    names = (run.names.of(effects.column, name) for name in _Variant._fields[3:])
+    variants = sorted(map(_Variant, *numbers, *names))
+    if format == "plink2":
+        if genome_build != "NR":
+            Messages().warn("--genome-build has no effect without --format pgs.")
+        _write_plink2(variants, model.counts.samples, path, overwrite)
+    elif format == "pgs":
+        _write_pgs(variants, model, path, overwrite, genome_build)
+    else:
+        raise SisnetError(f"format is {format!r}: choose from plink2, pgs.")
 
 
 def _write(path: Path, rows: Iterable[Sequence[object]]) -> None:
@@ -16,20 +59,10 @@ def _write(path: Path, rows: Iterable[Sequence[object]]) -> None:
         )
 
 
-def _by_allele(model: Model) -> Iterator[tuple[Record, str]]:
-    """A multi-allelic variant's dosage sums its ALT alleles, so each gets the weight."""
-    for predictor in sorted(model.predictors, key=lambda predictor: predictor["column"]):
-        for allele in predictor["effect_allele"].split(","):
-            yield predictor, allele
-
-
-def write_plink2(model: Model, path: Path, overwrite: bool) -> None:
+def _write_plink2(variants: list[_Variant], n_samples: int, path: Path, overwrite: bool) -> None:
     """The weights, and beside them the training frequencies that impute as sisnet does."""
-    ids = [predictor["id"] for predictor in model.predictors]
-    if "." in ids or repeats(ids):
-        unusable = [
-            p["feature"] for p in model.predictors if p["id"] == "." or ids.count(p["id"]) > 1
-        ]
+    shared = {".", *repeats([v.id for v in variants])}
+    if unusable := [v.feature for v in variants if v.id in shared]:
         raise SisnetError(
             f"plink2 --score matches by id, and {some(unusable)} have none of their own. Export "
             "with --format pgs, or refit after plink2 --set-all-var-ids."
@@ -38,44 +71,23 @@ def write_plink2(model: Model, path: Path, overwrite: bool) -> None:
     for target in (path, frequencies):
         refuse_existing(target, overwrite)
     rows: list[Sequence[object]] = [("#CHROM", "ID", "REF", "ALT", "ALT_FREQS", "OBS_CT")]
-    for p in model.predictors:
-        n_alts = p["effect_allele"].count(",") + 1
-        shares = ",".join([repr(p["mean"] / 2 / n_alts)] * n_alts)
-        rows.append(
-            (
-                p["chrom"],
-                p["id"],
-                p["other_allele"],
-                p["effect_allele"],
-                shares,
-                2 * model.counts["samples"],
-            )
-        )
+    for v in variants:
+        shares = ",".join([repr(v.mean / 2 / len(v.counted))] * len(v.counted))
+        rows.append((v.chrom, v.id, v.other_allele, v.effect_allele, shares, 2 * n_samples))
     _write(frequencies, rows)
-    _write(
-        path,
-        [
-            ("ID", "ALLELE", "WEIGHT"),
-            *((p["id"], allele, p["coef"]) for p, allele in _by_allele(model)),
-        ],
-    )
+    weights = ((v.id, allele, v.coef) for v in variants for allele in v.counted)
+    _write(path, [("ID", "ALLELE", "WEIGHT"), *weights])
 
 
-def write_pgs(model: Model, path: Path, overwrite: bool, genome_build: str) -> None:
+def _write_pgs(
+    variants: list[_Variant], model: TraitResult, path: Path, overwrite: bool, genome_build: str
+) -> None:
     """A PGS Catalog scoring file, format 2.0."""
     refuse_existing(path, overwrite)
-    rows = [
-        (
-            "" if p["id"] == "." else p["id"],
-            p["chrom"],
-            p["pos"],
-            allele,
-            p["other_allele"],
-            p["coef"],
-            p["mean"] / 2 if allele == p["effect_allele"] else "",
-        )
-        for p, allele in _by_allele(model)
-    ]
+    rows = []
+    for v in variants:
+        name, share = "" if v.id == "." else v.id, v.mean / 2 if len(v.counted) == 1 else ""
+        rows += [(name, v.chrom, v.pos, one, v.other_allele, v.coef, share) for one in v.counted]
     trait = " ".join(model.trait.split())
     about = {
         "format_version": "2.0",
@@ -83,23 +95,8 @@ def write_pgs(model: Model, path: Path, overwrite: bool, genome_build: str) -> N
         "trait_reported": trait,
         "genome_build": " ".join(genome_build.split()),
         "variants_number": len(rows),
-        "weight_type": "log(OR)" if model.classes else "beta",
+        "weight_type": family_named(model.family).weight_type,
     }
-    header = (
-        "rsID",
-        "chr_name",
-        "chr_position",
-        "effect_allele",
-        "other_allele",
-        "effect_weight",
-        "allelefrequency_effect",
-    )
-    _write(
-        path,
-        [
-            ("###PGS CATALOG SCORING FILE",),
-            *((f"#{key}={value}",) for key, value in about.items()),
-            header,
-            *rows,
-        ],
-    )
+    lines = "###PGS CATALOG SCORING FILE", *(f"#{key}={value}" for key, value in about.items())
+    header = "rsID chr_name chr_position effect_allele other_allele effect_weight"
+    _write(path, [*zip(lines), [*header.split(), "allelefrequency_effect"], *rows])

@@ -1,4 +1,4 @@
-"""A result's folder: model.json, the tables, and details.npz for paths and plots."""
+"""A result's folder: model.json, the tables, the report, and details.npz for paths and plots."""
 
 import json
 from pathlib import Path
@@ -9,89 +9,73 @@ import numpy as np
 
 from ..errors import SisnetError
 from ..files import atomic
+from ..options import FAMILIES
+from ..records import Run, model_file
 from . import layout
-from .model import Model, Record
+from .report import write_report
 from .tsv import write_tsv
 
-FORMAT_VERSION = 1
-OUTPUTS = (
-    "screen.tsv",
-    "coefficients.tsv",
-    "covariates.tsv",
-    "stability.tsv",
-    "statistics.tsv",
-    "details.npz",
-    "report.html",
-    "model.json",
-)
+TABLES = ("screen.tsv", "coefficients.tsv", "covariates.tsv", "stability.tsv", "statistics.tsv")
+OUTPUTS = (*TABLES, "details.npz", "report.html", "model.json")
 
 
-def write_folder(folder: Path, models: list[Model], about: Record) -> None:
-    variants = about["input"]["variants"]
-    write_tsv(folder / "screen.tsv", layout.screen(models, variants))
-    if about["task"] == "fit":
-        write_tsv(folder / "coefficients.tsv", layout.coefficients(models, variants))
-        if any(model.covariates for model in models):
-            write_tsv(folder / "covariates.tsv", layout.covariates(models))
-    if about["task"] == "stability":
-        write_tsv(folder / "stability.tsv", layout.stability(models, variants))
+def write_folder(folder: Path, run: Run, report: bool) -> None:
+    tables = [layout.screen] + [layout.stability] * (run.task == "stability")
+    if run.task == "fit":
+        tables += [layout.coefficients] + [layout.covariates] * any(
+            m.covariates for m in run.traits
+        )
+    for table in tables:
+        write_tsv(folder / f"{table.__name__}.tsv", layout.stacked(table, run))
+    document, details = model_file.write(run)
     arrays: dict[str, Any] = {
-        f"{i}.{key}": values
-        for i, model in enumerate(models)
-        for key, values in model.details.items()
+        f"{i}.{k}": v for i, one in enumerate(details) for k, v in one.items()
     }
     with atomic(folder / "details.npz") as path:
         np.savez(path, **arrays)
-    document = {
-        "format_version": FORMAT_VERSION,
-        **about,
-        "traits": [model.to_record() for model in models],
-    }
     with atomic(folder / "model.json") as path:
         path.write_text(json.dumps(document, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+    if report:
+        write_report(run, folder / "report.html")
 
 
-def read_folder(location: Path) -> tuple[list[Model], Record]:
+def read_folder(location: Path) -> Run:
     """model.json alone is enough to predict, so details.npz may be absent."""
-    path = location if location.is_file() else location / "model.json"
+    path = damaged = location if location.is_file() else location / "model.json"
     if not path.is_file():
         raise SisnetError(f"{path}: no such file. Name the --out folder of a finished run.")
     try:
-        about = json.loads(path.read_bytes())
-        if (version := about.pop("format_version")) != FORMAT_VERSION:
+        document = json.loads(path.read_bytes())
+        if (version := document["format_version"]) not in model_file.READERS:
             raise SisnetError(
-                f"{path} has format version {version}, and this sisnet reads version "
-                f"{FORMAT_VERSION}. Upgrade sisnet."
+                f"{path} has format version {version}, and this sisnet reads up to version "
+                f"{model_file.VERSION}. Upgrade sisnet."
             )
-        models = [Model(**record) for record in about.pop("traits")]
-        _validate(models, about)
-        path = path.with_name("details.npz")
-        if path.exists():
-            with open(path, "rb") as file:
+        details: list[model_file.Arrays] = [{} for _ in document["traits"]]
+        if path.with_name("details.npz").exists():
+            with open(damaged := path.with_name("details.npz"), "rb") as file:
                 for key, values in np.load(file).items():
                     position, name = key.split(".")
-                    models[int(position)].details[name] = values
+                    details[int(position)][name] = values
+        damaged = path
+        return _validated(model_file.READERS[version](document, details))
     except SisnetError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, EOFError, BadZipFile) as error:
         raise SisnetError(
-            f"{path} is damaged, or not from sisnet ({type(error).__name__}: {error}). Copy it "
+            f"{damaged} is damaged, or not from sisnet ({type(error).__name__}: {error}). Copy it "
             "again, or refit."
         ) from None
-    return models, about
 
 
-def _validate(models: list[Model], about: Record) -> None:
-    n_features = about["input"]["n_features"]
-    if not models or about["task"] not in ("fit", "screen", "stability"):
+def _validated(run: Run) -> Run:
+    if not run.traits or run.task not in ("fit", "screen", "stability"):
         raise ValueError("it holds no result")
-    for model in models:
-        terms = [
-            term[key] for term in (*model.predictors, *model.covariates) for key in ("coef", "mean")
-        ]
-        if not np.isfinite(np.array([model.intercept, *terms], float)).all():
-            raise ValueError("a coefficient is not a finite number")
-        if not all(
-            0 <= p["column"] < n_features and isinstance(p["id"], str) for p in model.predictors
-        ):
+    for model in run.traits:
+        effects, terms = model.effects, [x for t in model.covariates for x in (t.coef, t.mean)]
+        numbers = np.array([model.intercept, *effects.coef, *effects.mean, *terms], float)
+        if not np.isfinite(numbers).all() or model.family not in FAMILIES:
+            raise ValueError("a coefficient is not a finite number, or the family is unknown")
+        if not all(0 <= column < run.input.n_features for column in effects.column):
             raise ValueError("a predictor is out of range")
+    return run

@@ -9,7 +9,7 @@ import psutil
 from dask.system import CPU_COUNT
 
 from ..errors import SisnetError, size_text
-from ..sources.base import Dataset
+from ..screening.block import BlockSource
 
 LIBRARIES = 300 << 20  # Python, numba, Dask, zarr and matplotlib, idle
 WORKER_LIBRARIES = 210 << 20
@@ -77,19 +77,19 @@ def _local_limit() -> float:
     return float(limit)
 
 
-def step_bytes(data: Dataset, n_gathered: int, n_vectors: int) -> int:
+def step_bytes(data: BlockSource, n_gathered: int, n_vectors: int) -> int:
     """One trait's part of a pass: its vectors, and its predictors as pieces and assembled."""
     return 2 * n_gathered * data.feature_bytes + 20 * n_vectors * data.n_samples
 
 
 def estimate(
-    data: Dataset,
+    data: BlockSource,
     capacity: Capacity,
     n_rows: int,
     size: int,
     n_covariates: int = 0,
     *,
-    binomial: bool = False,
+    dense: bool = False,
     whole_gram: bool = False,
     solves: int = 1,
 ) -> int:
@@ -97,7 +97,7 @@ def estimate(
     size, threads = min(size, data.n_features), capacity.threads
     members = size if whole_gram else min(size, WORKING_SET)
     scan = 3 * threads * min(data.block_features, data.n_features) * data.feature_bytes
-    solve = 24 * members**2 + (16 * members * n_rows if binomial else 0)
+    solve = 24 * members**2 + (16 * members * n_rows if dense else 0)
     return (
         capacity.idle
         + scan

@@ -56,9 +56,7 @@ def simulate_cohort(
         raise SisnetError(
             f"n_causal is {n_causal}, but there are only {n_blocks} blocks of {BLOCK} variants."
         )
-    paths = {
-        suffix: Path(f"{prefix}.{suffix}") for suffix in ("bed", "bim", "fam", "pheno", "truth")
-    }
+    paths = {ext: Path(f"{prefix}.{ext}") for ext in ("bed", "bim", "fam", "pheno", "truth")}
     for path in paths.values():
         refuse_existing(path, overwrite)
     rng, effects_rng = np.random.default_rng(seed).spawn(2)
@@ -67,8 +65,7 @@ def simulate_cohort(
     for trait in range(n_traits):
         for block in effects_rng.choice(n_blocks, n_causal, replace=False).tolist():
             traits_of_block.setdefault(block, []).append(trait)
-    genetic = np.zeros((n_traits, n_samples))
-    truth: dict[str, list[Any]] = {"trait": [], "variant": [], "block": [], "effect": []}
+    genetic, causes = np.zeros((n_traits, n_samples)), []
     with ExitStack() as stack:
         bed, bim, fam = (
             stack.enter_context(open(stack.enter_context(atomic(paths[suffix])), "wb"))
@@ -80,31 +77,20 @@ def simulate_cohort(
             for trait in traits_of_block.get(block, []):
                 variant = int(effects_rng.integers(len(codes)))
                 dosage = DOSAGE_OF_CODE[codes[variant]].astype(float)
-                effect = (
-                    effects_rng.uniform(0.7, 1.3)
-                    * effects_rng.choice([-1, 1])
-                    / (dosage.std() or 1)
-                )
-                genetic[trait] += effect * dosage
-                for column, value in zip(
-                    truth.values(),
-                    (names[trait], f"v{first + variant}", block, float(effect)),
-                    strict=True,
-                ):
-                    column.append(value)
+                size = effects_rng.uniform(0.7, 1.3) * effects_rng.choice([-1, 1])
+                genetic[trait] += (effect := float(size / (dosage.std() or 1))) * dosage
+                causes.append((names[trait], f"v{first + variant}", block, effect))
             codes.flat[rng.integers(codes.size, size=rng.binomial(codes.size, missing))] = 1
             bed.write(pack_codes(codes).data.tobytes())
             chrom = 1 + 22 * block // n_blocks
-            bim.write(
-                "".join(
-                    f"{chrom}\tv{j}\t0\t{1 + 100 * j}\tA\tG\n"
-                    for j in range(first, first + len(codes))
-                ).encode()
-            )
+            variants = range(first, first + len(codes))
+            bim.writelines(f"{chrom}\tv{j}\t0\t{1 + 100 * j}\tA\tG\n".encode() for j in variants)
         ids = [f"s{i}" for i in range(n_samples)]
         fam.write("".join(f"{name} {name} 0 0 0 -9\n" for name in ids).encode())
     noise = genetic.std(axis=1, keepdims=True) * np.sqrt(1 / heritability - 1) if n_causal else 1.0
     values = (genetic + noise * effects_rng.standard_normal(genetic.shape)).round(6)
     write_tsv(paths["pheno"], {"#FID": ids, "IID": ids, **dict(zip(names, values, strict=True))})
+    fields = enumerate(("trait", "variant", "block", "effect"))
+    truth = {name: [cause[i] for cause in causes] for i, name in fields}
     write_tsv(paths["truth"], truth)
     return frame(truth)

@@ -67,24 +67,16 @@ def paper_table(name: str) -> tuple[list[Design], Methods]:
     """A table's designs, and its rows as the options of a fit."""
     literal = {"aenet_paper": {"rescale": "paper"}}
     if name == "table3":
-        return [Design(200, _fan_lv, sigma=1.5, name="3")], {
-            "aenet": {},
-            "scad": {"method": "scad"},
-        } | literal
+        rows: Methods = {"aenet": {}, "scad": {"method": "scad"}}
+        return [Design(200, _fan_lv, sigma=1.5, name="3")], rows | literal
     if name not in ("table1", "table2"):
         raise SisnetError(
             f"there is no {name!r}: choose table1, table2 or table3, or pass a Design."
         )
-    gamma, sizes = (
-        (3, ((100, 35), (200, 51), (400, 75)))
-        if name == "table1"
-        else (5, ((100, 81), (200, 131), (800, 339)))
-    )
-    methods: Methods = {
-        method: {"method": method} for method in ("lasso", "alasso", "enet", "aenet", "scad")
-    }
+    gamma, sizes = 3, ((100, 35), (200, 51), (400, 75))
+    if name == "table2":
+        gamma, sizes = 5, ((100, 81), (200, 131), (800, 339))
+    rows = {method: {"method": method} for method in ("lasso", "alasso", "enet", "aenet", "scad")}
     designs = [_threes(n, p, rho, name[-1]) for rho in (0.5, 0.75) for n, p in sizes]
-    return designs, {
-        row: options | {"gamma": gamma, "screen_size": sizes[-1][1]}
-        for row, options in (methods | literal).items()
-    }
+    shared = {"gamma": gamma, "screen_size": sizes[-1][1]}
+    return designs, {row: options | shared for row, options in (rows | literal).items()}

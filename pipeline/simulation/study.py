@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import nullcontext
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from xxhash import xxh3_64_hexdigest
 
 from .._version import __version__
 from ..errors import SisnetError, count
+from ..families import family_named
 from ..fitting.arrays import fit_arrays
 from ..messages import Messages
 from ..options import Options, in_range
@@ -20,7 +22,6 @@ from ..runs.cluster import check_versions, cluster_errors, runner_for
 from ..runs.folder import Saved, output_folder
 from ..screening.runner import Graph, Runner
 from .designs import Design, paper_table
-from .published import PUBLISHED
 
 
 def simulate(
@@ -51,43 +52,36 @@ def simulate(
     """
     in_range("replicates", replicates, int, 1, 1e6)
     in_range("seed", seed, int, 0, 2**63)
-    designs, rows = (
-        paper_table(design)
-        if isinstance(design, str)
-        else ([design] if isinstance(design, Design) else list(design), {"aenet": {}})
-    )
+    if isinstance(design, str):
+        designs, rows = paper_table(design)
+    else:
+        designs, rows = [design] if isinstance(design, Design) else list(design), {"aenet": {}}
     if isinstance(methods, Mapping):
         rows = {label: dict(row) for label, row in methods.items()}
     elif methods is not None:
         rows = {name: rows.get(name, {"method": name}) for name in methods}
     fits = {label: Options.of(options | row) for label, row in rows.items()}
-    if any(fit.family == "binomial" for fit in fits.values()):
-        raise SisnetError("a design is a linear model, so the family cannot be binomial.")
-    with ExitStack() as stack:
-        output = (
-            None
-            if out is None
-            else stack.enter_context(output_folder(out, ["simulation.tsv"], overwrite))
-        )
+    for family in {fit.family for fit in fits.values()} - {"auto"}:
+        if family_named(family).linked:
+            raise SisnetError(f"a design is a linear model, so the family cannot be {family}.")
+    messages = Messages(quiet)
+    for text in sorted(set.intersection(*(set(fit.idle(options, "fit")) for fit in fits.values()))):
+        messages.warn(text)
+    with (
+        nullcontext()
+        if out is None
+        else output_folder(out, ["simulation.tsv"], overwrite) as output
+    ):
+        draws = (one._draw(np.random.default_rng(0))[1].tobytes() for one in designs)
         identity = {
             "the sisnet version": __version__,
-            "the designs": [
-                xxh3_64_hexdigest(one._draw(np.random.default_rng(0))[1].tobytes())
-                for one in designs
-            ],
+            "the designs": list(map(xxh3_64_hexdigest, draws)),
             "the options": {label: asdict(fit) for label, fit in fits.items()},
             "the seed": int(seed),
         }
         saved = output.resume(identity) if output else Saved()
-        results = _run(
-            designs,
-            list(fits.values()),
-            replicates,
-            seed,
-            runner_for(client),
-            saved,
-            Messages(quiet),
-        )
+        runner = runner_for(client)
+        results = _run(designs, list(fits.values()), replicates, seed, runner, saved, messages)
         table = _tabulate(designs, list(fits), results, isinstance(design, str))
         if output:
             write_tsv(output.staging / "simulation.tsv", table)
@@ -99,20 +93,13 @@ def _replicate(design: Design, fits: list[Options], seed: np.random.SeedSequence
     X, y, beta = design._draw(np.random.default_rng(seed))
     rows = []
     for options in fits:
-        model = fit_arrays(X, y, options, Runner(threads=1))
-        estimate, true = np.zeros(len(beta)), beta[model.columns]
-        estimate[model.columns] = model.values("coef")
-        covered = np.abs(model.values("coef") - true) <= 1.96 * model.values("se")
+        effects = fit_arrays(X, y, options, Runner(threads=1)).effects
+        estimate, true = np.zeros(len(beta)), beta[effects.column]
+        estimate[effects.column] = effects.coef
+        covered = np.abs(effects.coef - true) <= 1.96 * effects.se
         zeros = np.sum((estimate == 0) & (beta == 0)), np.sum((estimate == 0) & (beta != 0))
-        rows.append(
-            [
-                len(beta),
-                design._model_error(estimate - beta),
-                *zeros,
-                covered[true != 0].sum(),
-                np.count_nonzero(true),
-            ]
-        )
+        intervals = covered[true != 0].sum(), np.count_nonzero(true)
+        rows.append([len(beta), design._model_error(estimate - beta), *zeros, *intervals])
     return np.array(rows)
 
 
@@ -135,16 +122,8 @@ def _run(
         messages.status(f"Resuming: skipping {count(finished, 'replicate')} already finished.")
     graph = Graph()
     shared = [graph.share("design", design) for design in designs]
-    outputs = [
-        graph.add(
-            "replicate",
-            _replicate,
-            shared[key[0]],
-            fits,
-            np.random.SeedSequence(seed, spawn_key=key),
-        )
-        for key in todo
-    ]
+    seeds = {key: np.random.SeedSequence(seed, spawn_key=key) for key in todo}
+    outputs = [graph.add("replicate", _replicate, shared[key[0]], fits, seeds[key]) for key in todo]
     with (
         messages.progress("Simulating", len(todo), "replicates") as advance,
         cluster_errors(runner.client),
@@ -164,32 +143,17 @@ def _run(
 def _tabulate(
     designs: list[Design], labels: list[str], results: np.ndarray, published: bool
 ) -> dict[str, list[Any]]:
-    records = []
+    lines = map(str.split, Path(__file__).with_name("published.tsv").read_text().splitlines()[2:])
+    paper, records = {tuple(cells[:4]): list(map(float, cells[4:])) for cells in lines}, []
+    measures = "mse", "mse_se", "C", "IC"
     for design, cell in zip(designs, results, strict=True):
-        for label, (p, errors, correct, incorrect, covered, intervals) in zip(
-            labels, cell.transpose(1, 2, 0), strict=True
-        ):
-            record = {
-                "table": design.name,
-                "n": design.n,
-                "p": int(p[0]),
-                "rho": design.rho,
-                "method": label,
-                "mse": float(errors.mean()),
-                "mse_se": float(errors.std(ddof=1) / np.sqrt(len(errors)))
-                if len(errors) > 1
-                else np.nan,
-                "C": float(correct.mean()),
-                "IC": float(incorrect.mean()),
-                "coverage": float(covered.sum() / intervals.sum()) if intervals.any() else np.nan,
-            }
-            if published:
-                values = PUBLISHED[design.name, design.n, design.rho].get(
-                    label.removesuffix("_paper"), [np.nan] * 4
-                )
-                record |= {
-                    f"published_{key}": value
-                    for key, value in zip(("mse", "mse_se", "C", "IC"), values, strict=True)
-                }
-            records.append(record)
-    return {key: [record[key] for record in records] for key in records[0]}
+        for label, rows in zip(labels, cell.transpose(1, 2, 0), strict=True):
+            p, mse, correct, incorrect, covered, intervals = rows.mean(axis=1).tolist()
+            se = float(rows[1].std(ddof=1) / np.sqrt(len(cell))) if len(cell) > 1 else np.nan
+            record = [design.name, design.n, int(p), design.rho, label, mse, se, correct, incorrect]
+            key = design.name, str(design.n), str(design.rho), label.removesuffix("_paper")
+            record.append(covered / intervals if intervals else np.nan)
+            records.append(record + paper.get(key, [np.nan] * 4) * published)
+    names = ["table", "n", "p", "rho", "method", *measures, "coverage"]
+    names += [f"published_{name}" for name in measures] * published
+    return {name: [record[i] for record in records] for i, name in enumerate(names)}

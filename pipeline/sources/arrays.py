@@ -92,7 +92,7 @@ class NpyFile(Array):
     in_memory = False
     client_only = (*Array.client_only, "array")
 
-    def __init__(self, location: str) -> None:
+    def __init__(self, location: str, _: object) -> None:
         self.location = location
         super().__init__(self._map(), location)
 

@@ -20,9 +20,8 @@ MAX_BYTES = 1 << 47
 MAX_CHUNK_BYTES = 1 << 31
 NAME_BATCH = 1 << 16
 
-# Parallel arrays: "feature", and for variants the four fields below. Text is of dtype object.
+# Parallel arrays: "feature", and for variants `VARIANT_FIELDS`. Text is of dtype object.
 Features = dict[str, np.ndarray]
-VARIANT_FIELDS = ("chrom", "pos", "effect_allele", "other_allele")
 
 
 class Dataset:

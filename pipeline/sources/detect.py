@@ -3,7 +3,8 @@
 import glob
 import os
 import re
-from typing import Any
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,33 @@ from ..files import exists, filesystem, is_url, locate, open_binary
 from ..messages import Messages
 from ..runs.cluster import active_client
 from ..tables.table import Samples
-from .arrays import Array, DaskArray, NpyFile, ZarrArray, from_frame, zarr_errors
+from .arrays import Array, DaskArray, ZarrArray, from_frame, zarr_errors
 from .base import Dataset
 from .concat import Concat
 from .scratch import Scratch
 from .store import UNFINISHED, Store, store_attributes
 
 _PLINK = re.compile(r"(.*)\.(bed|bim|fam|pgen|pvar|psam)(\.gz|\.zst)?")
+
+
+class Format(NamedTuple):
+    name: str
+    opener: str  # takes the location and a `Scratch`, and then `transpose` if the format does
+    magic: tuple[bytes, ...] = ()  # how a file starts, once decompressed
+    remote: bool = False
+    transposes: bool = False
+
+
+FORMATS = {
+    "zarr": Format("zarr", "detect:open_zarr", remote=True),
+    "bed": Format("PLINK 1", "plink:Bed", remote=True),
+    "pgen": Format("PLINK 2", "plink:Pgen"),
+    "vcf": Format("VCF", "vcf:open_vcf", (b"##fileformat=VCF", b"BCF\x02")),
+    "npy": Format(".npy", "arrays:NpyFile", (b"\x93NUMPY",)),
+    "h5ad": Format("AnnData", "annotated:open_h5ad", (b"\x89HDF",)),
+    "table": Format("text tables", "tabular:open_text", remote=True, transposes=True),
+    "parquet": Format("Parquet", "tabular:open_parquet", (b"PAR1",), transposes=True),
+}
 
 
 def open_dataset(
@@ -102,33 +123,17 @@ def _is_zarr(location: str) -> bool:
 
 
 def _from_file(location: str, kind: str, scratch: Scratch, transpose: bool) -> Dataset:
-    kind = kind or _sniff(location)
-    if transpose and kind not in ("table", "parquet"):
-        raise SisnetError(f"{location}: --transpose is only for text tables and Parquet.")
-    if is_url(location) and kind not in ("zarr", "bed", "table"):
+    found = FORMATS[kind or _sniff(location)]
+    if transpose and not found.transposes:
+        names = " and ".join(one.name for one in FORMATS.values() if one.transposes)
+        raise SisnetError(f"{location}: --transpose is only for {names}.")
+    if is_url(location) and not found.remote:
         raise SisnetError(
-            f"{location}: this format must be on a local disk. Download it, or convert it to a "
+            f"{location}: {found.name} must be on a local disk. Download it, or convert it to a "
             "store."
         )
-    if kind in ("bed", "pgen"):
-        from .plink import Bed, Pgen
-
-        return Bed(location, scratch) if kind == "bed" else Pgen(location)
-    if kind == "zarr":
-        return _from_zarr(location, scratch)
-    if kind == "npy":
-        return NpyFile(location)
-    if kind == "vcf":
-        from .vcf import open_vcf
-
-        return open_vcf(location, scratch)
-    if kind == "h5ad":
-        from .annotated import open_h5ad
-
-        return open_h5ad(location, scratch)
-    from .tabular import open_parquet, open_text
-
-    return (open_parquet if kind == "parquet" else open_text)(location, scratch, transpose)
+    opener = resolve_name(f"{__package__}.{found.opener}")
+    return opener(location, scratch, *[transpose] * found.transposes)
 
 
 def _sniff(location: str) -> str:
@@ -142,17 +147,10 @@ def _sniff(location: str) -> str:
         )
     with open_binary(location) as file:
         start = file.read(16)
-    magic = {
-        b"\x93NUMPY": "npy",
-        b"PAR1": "parquet",
-        b"\x89HDF": "h5ad",
-        b"BCF\x02": "vcf",
-        b"##fileformat=VCF": "vcf",
-    }
-    return next((kind for mark, kind in magic.items() if start.startswith(mark)), "table")
+    return next((kind for kind, one in FORMATS.items() if start.startswith(one.magic)), "table")
 
 
-def _from_zarr(location: str, scratch: Scratch) -> Dataset:
+def open_zarr(location: str, scratch: Scratch) -> Dataset:
     with zarr_errors(location):
         if about := store_attributes(location):
             return Store(location, about)

@@ -135,7 +135,7 @@ class Pgen(_FileSet):
 
     format = "PLINK 2"
 
-    def __init__(self, prefix: str) -> None:
+    def __init__(self, prefix: str, _: Scratch) -> None:
         location = prefix + ".pgen"
         header = read_range(companion(prefix, ".pgen"), 0, 12).tobytes().ljust(12)
         # Dosages need a fixed-width dosage mode, or the long record types that phase also uses.

@@ -8,10 +8,11 @@ from xxhash import xxh3_64_hexdigest, xxh3_64_intdigest
 
 from ..errors import SisnetError
 from ..files import exists, read_range
+from ..records import VARIANT_FIELDS
 from ..screening.block import Block, stack
 from ..tables.table import Samples, Table
 from .arrays import zarr_errors
-from .base import MAX_CHUNK_BYTES, VARIANT_FIELDS, Dataset, Features
+from .base import MAX_CHUNK_BYTES, Dataset, Features
 from .store_arrays import chunking, read_json, read_vector
 
 FORMAT_VERSION = 1

@@ -6,6 +6,7 @@ import shutil
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -76,12 +77,7 @@ def _workplace(target: str, overwrite: bool) -> Iterator[tuple[str, str | None]]
         yield target, None
         return
     outer = Path(f"{target}.partial")
-    if outer.exists() and not {p.name for p in outer.iterdir()} <= {
-        "lock",
-        "store",
-        "scratch",
-        "old",
-    }:
+    if outer.exists() and not set(os.listdir(outer)) <= {"lock", "store", "scratch", "old"}:
         raise SisnetError(
             f"{outer} is in the way, and sisnet did not make it. Move it, or choose another name."
         )
@@ -105,13 +101,11 @@ def _workplace(target: str, overwrite: bool) -> Iterator[tuple[str, str | None]]
 
 
 def _write_chunk(
-    data: Dataset, store: str, chunk: int, size: int, pack: bool, saved: int | None
+    store: str, size: int, pack: bool, data: Dataset, chunk: int, saved: int | None
 ) -> int | None:
     """The chunk's digest, or None if it cannot be packed. A sound `saved` one is not redone."""
-    location, width = (
-        chunk_location(store, chunk),
-        packed_width(data.n_samples) if pack else data.width,
-    )
+    location = chunk_location(store, chunk)
+    width = packed_width(data.n_samples) if pack else data.width
     out = np.zeros((size, width), np.uint8 if pack else data.dtype)
     with suppress(OSError):
         if (
@@ -120,11 +114,8 @@ def _write_chunk(
         ):
             return saved
     first, stop = chunk * size, min((chunk + 1) * size, data.n_features)
-    cuts = [
-        first,
-        *range((first // data.block_features + 1) * data.block_features, stop, data.block_features),
-        stop,
-    ]
+    step = data.block_features
+    cuts = [first, *range((first // step + 1) * step, stop, step), stop]
     for low, high in pairwise(cuts):
         block: Any = data.read(low, high)
         if not block.packed and np.isinf(block.data).any():
@@ -143,11 +134,9 @@ class _Writer:
     ) -> None:
         self.data, self.store, self.messages = data, store, messages
         self.fs, self.path = filesystem(store)
-        self.origin = (
-            None
-            if data.in_memory
-            else [__version__, data.signature(), list(data.shape), chunk_size]
-        )
+        self.origin = None
+        if not data.in_memory:
+            self.origin = [__version__, data.signature(), list(data.shape), chunk_size]
         journal = self._journal()
         self.digests = {int(chunk): digest for chunk, digest in journal.get("digests", {}).items()}
         self.pack = pack and journal.get("pack", True)
@@ -214,6 +203,7 @@ class _Writer:
 
     def _write_chunks(self, runner: Runner) -> np.ndarray:
         n_chunks = -(-self.data.n_features // self.size)
+        write = partial(_write_chunk, self.store, self.size, self.pack)
         with self.messages.progress("Converting", n_chunks, "chunks") as advance:
             for first in range(0, n_chunks, _WAVE):
 
@@ -226,16 +216,7 @@ class _Writer:
                 graph = Graph()
                 source = graph.share("source", self.data)
                 outputs = [
-                    graph.add(
-                        "convert",
-                        _write_chunk,
-                        source,
-                        self.store,
-                        i,
-                        self.size,
-                        self.pack,
-                        self.digests.get(i),
-                    )
+                    graph.add("convert", write, source, i, self.digests.get(i))
                     for i in range(first, min(first + _WAVE, n_chunks))
                 ]
                 runner.run(graph, outputs, receive)
@@ -254,14 +235,8 @@ class _Writer:
         step = min(length, NAME_BATCH)
         if not start:
             dtype: Any = str if values.dtype.kind == "O" else values.dtype
-            self.group.create_array(
-                name,
-                shape=(length,),
-                chunks=(step,),
-                dtype=dtype,
-                compressors=GzipCodec(level=1),
-                overwrite=True,
-            )
+            options: dict[str, Any] = {"compressors": GzipCodec(level=1), "overwrite": True}
+            self.group.create_array(name, shape=(length,), chunks=(step,), dtype=dtype, **options)
         for at in range(0, len(values), step):
             write_chunk(f"{self.store}/{name}", (start + at) // step, step, values[at : at + step])
 
@@ -276,8 +251,6 @@ class _Writer:
                 joined = join_features(held)
                 for name, values in joined.items():
                     self._put(name, self.data.n_features, written, values[:ready])
-                held, written = (
-                    [{name: values[ready:] for name, values in joined.items()}],
-                    written + ready,
-                )
+                held = [{name: values[ready:] for name, values in joined.items()}]
+                written += ready
         return list(held[0])

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..errors import SisnetError
 from ..files import open_binary
-from .base import VARIANT_FIELDS, Features, join_features
+from ..records import VARIANT_FIELDS
+from .base import Features, join_features
 
 _READ_BYTES = 1 << 21
 _MAX_LINE = 1 << 26

@@ -10,6 +10,15 @@ from ..messages import Messages
 from .table import Samples, Table
 
 
+def is_absent(values: np.ndarray) -> np.ndarray:
+    return values == "" if values.dtype == object else np.isnan(values)
+
+
+def by_sample(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A column in the data's order; row -1 is missing."""
+    return np.append(values, "" if values.dtype == object else np.nan).astype(values.dtype)[rows]
+
+
 def keys(ours: Samples, theirs: Samples) -> tuple[list[str], list[str]]:
     """The IIDs, or FID and IID where IIDs repeat, or FID_IID as PLINK writes it into a VCF."""
 
@@ -34,11 +43,7 @@ def repeats(ids: Sequence[str]) -> list[str]:
 
 
 def align(
-    table: Table,
-    used: Sequence[int],
-    samples: Samples | None,
-    n_samples: int,
-    messages: Messages,
+    table: Table, used: Sequence[int], samples: Samples | None, n_samples: int, messages: Messages
 ) -> np.ndarray:
     """The table's row for each sample, or -1. Repeated rows must agree in the `used` columns."""
     if samples is None or table.samples is None:

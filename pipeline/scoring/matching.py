@@ -2,14 +2,15 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import SisnetError
+from ..records import Input
 from ..sources.base import Dataset, labels
-from .model import Record
 
+Record = dict[str, Any]  # a predictor's column and names
 _COMPLEMENT = {"A": "T", "T": "A", "C": "G", "G": "C"}
 _CHROMOSOMES = {"23": "X", "24": "Y", "25": "X", "XY": "X", "26": "MT", "M": "MT"}
 _UNKNOWN = ("0", ".")
@@ -53,14 +54,14 @@ def orient(ours: Record, theirs: Record) -> tuple[bool, bool] | None:
 
 
 def match(
-    predictors: Sequence[Record], trained: Record, data: Dataset
+    predictors: Sequence[Record], trained: Input, data: Dataset
 ) -> tuple[list[Match | None], Counter[str]]:
     """Each predictor's column in `data`, or None, and counts of how they were found."""
-    if not (trained["has_names"] and data.has_names):
-        if data.n_features != trained["n_features"]:
+    if not (trained.has_names and data.has_names):
+        if data.n_features != trained.n_features:
             raise SisnetError(
                 f"{data.location} has {data.n_features:,} predictors and the model was fitted on "
-                f"{trained['n_features']:,}. Without names on both sides, columns match by order, "
+                f"{trained.n_features:,}. Without names on both sides, columns match by order, "
                 "so the counts must agree."
             )
         return [Match(predictor["column"]) for predictor in predictors], Counter()
@@ -112,14 +113,12 @@ def _index(predictors: Sequence[Record], data: Dataset) -> tuple[dict, dict]:
 
 
 def _best(
-    predictor: Record, options: list[tuple[Record, Match]], data: Dataset, trained: Record
+    predictor: Record, options: list[tuple[Record, Match]], data: Dataset, trained: Input
 ) -> Match | None:
     def distance(option: tuple[Record, Match]) -> tuple[bool, ...]:
         record, found = option
         moved = record.get("pos") != predictor.get("pos")
-        same_column = (
-            data.n_features == trained["n_features"] and found.column == predictor["column"]
-        )
+        same_column = data.n_features == trained.n_features and found.column == predictor["column"]
         return found.by_position, found.other_strand, moved, found.swapped, not same_column
 
     options = sorted(options, key=distance)

@@ -1,0 +1,169 @@
+"""One whole run: open the inputs, fit every trait, and write the folder if there is one."""
+
+import os
+import platform
+import sys
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, fields
+from functools import partial
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from xxhash import xxh3_64_hexdigest
+
+from ._version import __version__
+from .errors import SisnetError
+from .families import family_named
+from .fitting.batch import Batch
+from .fitting.cohort import Cohort
+from .fitting.engine import Engine
+from .fitting.plans import plan_for
+from .fitting.statistics import COLUMNS, marginal_tests
+from .messages import Messages
+from .options import Options, in_range
+from .records import VARIANT_FIELDS, Input, Names, Run, TraitResult, peak_edges
+from .results import storage, summary
+from .results.result import Result
+from .results.tsv import tsv_writer
+from .runs.cluster import runner_for
+from .runs.folder import output_folder
+from .sources.base import Dataset, labels
+from .sources.detect import open_dataset
+
+
+@dataclass(frozen=True)
+class Request:
+    """The inputs and outputs of a run. What changes the fit itself is in `Options`."""
+
+    data: Any
+    y: Any = None
+    covariates: Any = None
+    client: Any = None
+    trait: Any = None
+    all_traits: bool = False
+    covar_name: Any = None
+    keep: Any = None
+    transpose: bool = False
+    quiet: bool = False
+    out: str | os.PathLike[str] | None = None
+    overwrite: bool = False
+    report: bool | None = None
+    all_stats: bool = False
+
+
+def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) -> Result:
+    """`task` is fit, screen or stability, and `keywords` are those of its function in `api`."""
+    given = {name: value for name, value in keywords.items() if value is not None}
+    request = Request(**{f.name: given.pop(f.name) for f in fields(Request) if f.name in given})
+    settings, named = _stability_settings(given) if task == "stability" else {}, set(given)
+    folds = None if isinstance(given.get("folds"), Integral) else given.pop("folds", None)
+    messages, options = Messages(request.quiet), Options.of(given)
+    if request.out is None and request.all_stats:
+        raise SisnetError("all_stats streams to a file, so it needs out=.")
+    if request.out is None and (request.overwrite or request.report):
+        messages.warn("overwrite and report have no effect without out=.")
+    for text in options.idle(named, task):
+        messages.warn(text)
+    with ExitStack() as stack:
+        output = None
+        if request.out is not None:
+            folder = output_folder(request.out, storage.OUTPUTS, request.overwrite)
+            output = stack.enter_context(folder)
+        data = open_dataset(request.data, messages, request.transpose)
+        for note in data.notes:
+            messages.note(note)
+        cohort = Cohort(
+            data,
+            request.y,
+            messages,
+            family=options.family,
+            traits=request.trait,
+            all_traits=request.all_traits,
+            covariates=request.covariates,
+            covariate_names=request.covar_name,
+            keep=request.keep,
+        )
+        groups = cohort.groups(folds) if folds is not None and options.criterion == "cv" else None
+        choices = asdict(options) | {"command": task, "fold labels": groups, **settings}
+        saved = output.resume(_identity(cohort, choices)) if output else None
+        engine = Engine(data, runner_for(request.client), messages, saved)
+        batch = Batch(engine, cohort.names, cohort.trait, options, solving=task != "screen")
+        models = tuple(batch.run(partial(plan_for, task, settings, groups)))
+        if "rescale" in named and all(family_named(model.family).linked for model in models):
+            messages.warn(f"--rescale has no effect on a {models[0].family} trait.")
+        for model in models:
+            messages.status(f"{model.trait}: {summary.dropped(model)}")
+            for warning in model.warnings:
+                messages.warn(f"{model.trait}: {warning}")
+        names = _names(models, data)
+        source = Input(
+            data.location, data.format, *data.shape, data.has_names, "pos" in names.fields
+        )
+        about = task, command, _versions(), source, asdict(options) | settings
+        run = Run(*about, tuple(messages.notes), batch.failures, models, names)
+        if output:
+            if request.all_stats:
+                _write_statistics(batch, run, output.staging / "statistics.tsv")
+            report = task != "screen" if request.report is None else request.report
+            storage.write_folder(output.staging, run, report)
+    return Result(run)
+
+
+def _stability_settings(given: dict[str, Any]) -> dict[str, Any]:
+    if given.get("criterion") == "cv":
+        raise SisnetError(
+            "stability selection needs a sparse model in each half: use a criterion other than cv."
+        )
+    replicates = in_range("replicates", given.pop("replicates"), int, 2, 100_000)
+    if replicates % 2:
+        raise SisnetError("replicates must be even: half-samples come in complementary pairs.")
+    threshold = in_range("threshold", given.pop("threshold"), float, 0.501, 1)
+    return {"replicates": replicates, "threshold": threshold}
+
+
+def _identity(cohort: Cohort, choices: dict[str, Any]) -> dict[str, Any]:
+    """All that the results depend on, by content where it is small."""
+
+    def digest(*values: Any) -> list[str]:
+        plain = (value.tolist() if isinstance(value, np.ndarray) else value for value in values)
+        return [xxh3_64_hexdigest(repr(value).encode()) for value in plain]
+
+    columns = (cohort.table.columns[i] for i in cohort.columns)
+    return {
+        "the sisnet version": __version__,
+        "the input data": [cohort.data.signature(), cohort.data.shape],
+        "the traits": digest(cohort.names, cohort.table.plink_style, cohort.rows, *columns),
+        "the covariates": digest(*cohort.covariates, *cohort.covariates.values()),
+        "the samples kept": digest(cohort.kept),
+        **{f"the option {name}": digest(value) for name, value in choices.items()},
+    }
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: sys.modules[name].__version__ for name in ("numpy", "numba", "dask")}
+    return {"sisnet": __version__, "python": platform.python_version(), **libraries}
+
+
+def _names(models: tuple[TraitResult, ...], data: Dataset) -> Names:
+    """Of every column that the models mention, in one look-up."""
+    assert models[0].screen is not None
+    edges = peak_edges(len(models[0].screen.peaks), data.n_features)
+    columns = np.unique(np.concatenate([edges, *(model.columns_mentioned() for model in models)]))
+    features = data.features(columns)
+    named = {"feature": labels(features), "id": features["feature"]}
+    return Names(columns, named | {k: features[k] for k in VARIANT_FIELDS if k in features})
+
+
+def _write_statistics(batch: Batch, run: Run, path: Path) -> None:
+    variant = VARIANT_FIELDS * run.input.variants
+    with tsv_writer(path, ["trait", "feature", *COLUMNS, *variant]) as write:
+        for model in run.traits:
+            null = batch.null_model(model.trait, Messages(quiet=True))
+            for columns, values in marginal_tests(batch.engine, null):
+                names = batch.engine.data.features(columns)
+                write(
+                    [[model.trait] * len(columns), labels(names), *values, *map(names.get, variant)]
+                )

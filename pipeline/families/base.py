@@ -1,0 +1,151 @@
+"""All that the rest of sisnet may ask about a kind of trait."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from ..errors import SisnetError, some
+from ..solvers.problem import Path, Problem
+
+
+@dataclass(frozen=True)
+class Column:
+    """A trait as read: floats with NaN for missing, or text with "" for missing."""
+
+    name: str
+    values: np.ndarray  # of the samples in use
+    whole: np.ndarray  # of the whole table
+    plink_style: bool
+    place: Callable[[int], str]  # where one of `values` is, for a message
+    note: Callable[[str], None]
+
+    def refuse_text(self) -> SisnetError:
+        labels, first, times = np.unique(self.values, return_index=True, return_counts=True)
+        row = first[times.argmin()]
+        return SisnetError(
+            f"{self.place(row)}: trait {self.name!r} holds text ({self.values[row][:60]!r}, among "
+            f"{some(labels)}). A trait must be numbers, or exactly two labels for binomial."
+        )
+
+
+class NullFit(NamedTuple):
+    """The intercept and the covariates alone."""
+
+    basis: np.ndarray  # (k, n), orthonormal and orthogonal to a constant
+    coef: np.ndarray  # of `fixed_terms(basis)`
+    residual: np.ndarray
+
+
+def fixed_terms(basis: np.ndarray, n_fitted: int | None = None) -> np.ndarray:
+    """A constant and the basis, at mean square 1 over the samples that it was fitted to."""
+    return np.vstack([np.ones(basis.shape[1]), np.sqrt(n_fitted or basis.shape[1]) * basis])
+
+
+class Scoring(NamedTuple):
+    """The vectors of a `Query`."""
+
+    target: np.ndarray
+    basis: np.ndarray
+    weights: np.ndarray | None = None
+
+
+class Design(Protocol):
+    """Standardised predictors, with the covariates projected out. Each form is built on demand."""
+
+    def features(self) -> np.ndarray: ...
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Z'Z/n, and Z'r/n for the null fit's residual."""
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """An instance is one trait's coded values, over the samples in use."""
+
+    y: np.ndarray
+    classes: tuple[str, ...] | None = None
+
+    name: ClassVar[str]
+    effect: ClassVar[str] = "Coefficient"
+    ratio: ClassVar[str | None] = None  # the name of a column of exp(coef)
+    weight_type: ClassVar[str] = "beta"  # in the PGS Catalog
+    skill: ClassVar[str]  # the name of 1 - deviance / null deviance
+    linked: ClassVar[bool]  # a link other than the identity, so no fixed Gram matrix and no rescale
+    least_residual: ClassVar[float]  # of the trait's SD; with less, the covariates explain it
+
+    @classmethod
+    def claims(cls, column: Column) -> bool:
+        """Whether to choose this family unasked."""
+        return False
+
+    @classmethod
+    @abstractmethod
+    def code(cls, column: Column) -> Self:
+        """NaN marks any value that turns out to mean missing."""
+
+    def subset(self, positions: np.ndarray) -> Self:
+        return replace(self, y=self.y[positions])
+
+    def check(self, who: str) -> None:  # noqa: B027
+        """Refuse values that cannot be fitted."""
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    def outcomes(self) -> dict[str, int]:
+        return {}
+
+    def strata(self) -> np.ndarray:
+        """Labels that folds and half-samples balance."""
+        return np.zeros(len(self.y))
+
+    def cautions(self, null: NullFit) -> list[str]:
+        return []
+
+    def fit_cautions(self, problem: Any, solved: Path) -> list[str]:
+        """About the first step of a path on this family's own `problem`."""
+        return []
+
+    @staticmethod
+    @abstractmethod
+    def mean(linear: Any) -> Any:
+        """The inverse link."""
+
+    @abstractmethod
+    def deviance(self, linear: np.ndarray) -> float: ...
+
+    def ranking_skill(self, linear: np.ndarray) -> dict[str, float]:
+        """Measures of skill besides the deviance; NaN where these samples leave one undefined."""
+        return {}
+
+    @abstractmethod
+    def null_fit(self, basis: np.ndarray) -> NullFit: ...
+
+    @abstractmethod
+    def scoring(self, null: NullFit, given: np.ndarray, n_kept: int) -> Scoring | None:
+        """Score tests given orthogonal terms of mean square 1, of which the first `n_kept` enter
+        the denominator too. None if they leave nothing to explain.
+        """
+
+    @abstractmethod
+    def problem(self, design: Design, null: NullFit, rescale: str) -> Problem: ...
+
+    @abstractmethod
+    def sampling_variance(self, loss: float, residual_df: float) -> float:
+        """What turns the inverse of the problem's Hessian into a covariance."""
+
+    @staticmethod
+    @abstractmethod
+    def gain(scores: np.ndarray) -> np.ndarray:
+        """The fall in deviance, for each sample, from a predictor with this score."""
+
+    @classmethod
+    def chi_square(cls, scores: np.ndarray, n_samples: int, n_covariates: int) -> np.ndarray:
+        return n_samples * cls.gain(scores)
+
+    @abstractmethod
+    def tests(self, null: NullFit, scores: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
+        """Marginal statistics, p-values and effects, from scores and their denominators."""

@@ -1,0 +1,117 @@
+"""Binary traits: logistic regression."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from ..errors import SisnetError, count, some
+from ..solvers.glm import Glm
+from ..solvers.logistic import Logistic
+from ..solvers.problem import Path
+from .base import Column, NullFit, fixed_terms
+from .likelihood import LikelihoodFamily
+
+MIN_CLASS, FEW_CASES = 3, 20
+_CASES = "case cases affected disease diseased patient sick tumor tumour cancer yes y true positive"
+_CONTROLS = "control controls ctrl unaffected healthy normal no n false negative"
+
+
+def _case_order(label: str) -> tuple[int, str]:
+    """Known words decide; otherwise the later label in the alphabet is the case."""
+    word = label.casefold()
+    return (word in _CASES.split()) - (word in _CONTROLS.split()), word
+
+
+def _zero_is_missing(column: Column) -> bool:
+    """PLINK's coding shows in the whole table, whichever samples are in use."""
+    whole = column.whole
+    return column.plink_style and set(whole[whole == whole].tolist()) == {0, 1, 2}
+
+
+class Binomial(LikelihoodFamily):
+    name, effect, ratio, weight_type = "binomial", "Log odds ratio", "odds_ratio", "log(OR)"
+
+    @classmethod
+    def claims(cls, column: Column) -> bool:
+        if column.values.dtype == object or _zero_is_missing(column):
+            return True
+        return np.unique(column.values).tolist() in ([0, 1], [1, 2])
+
+    @classmethod
+    def code(cls, column: Column) -> Self:
+        values = column.values
+        if values.dtype == object:
+            if len(labels := sorted(set(values), key=_case_order)) > 2:
+                raise column.refuse_text()
+            return cls(1.0 * (values == (labels or [""])[-1]), tuple(labels))
+        if _zero_is_missing(column):
+            column.note(
+                f"Trait {column.name!r} holds 0, 1 and 2, so 0 is read as missing, as PLINK does. "
+                "If it is a count, give --family gaussian."
+            )
+            return cls(np.where(values == 0, np.nan, values - 1), ("1", "2"))
+        if len(levels := np.unique(values).tolist()) > 2:
+            raise SisnetError(
+                f"trait {column.name!r} has {len(levels):,} different values ({some(levels)}), "
+                "but the binomial family needs two."
+            )
+        return cls(1.0 * (values == max(levels, default=0)), tuple(f"{x:g}" for x in levels))
+
+    @property
+    def likelihood(self) -> Logistic:
+        return Logistic(self.y)
+
+    def check(self, who: str) -> None:
+        cases, controls = int(self.y.sum()), int((1 - self.y).sum())
+        if min(cases, controls) < MIN_CLASS:
+            raise SisnetError(
+                f"{who} has {count(cases, 'case')} and {count(controls, 'control')}: too few. A "
+                f"fit needs at least {MIN_CLASS} of each."
+            )
+
+    def describe(self) -> str:
+        label, cases = (self.classes or "1")[-1], count(int(self.y.sum()), "case")
+        return f"binary (binomial), with {label!r} as the case ({cases})"
+
+    def outcomes(self) -> dict[str, int]:
+        return {"cases": int(self.y.sum())}
+
+    def strata(self) -> np.ndarray:
+        return self.y
+
+    def cautions(self, null: NullFit) -> list[str]:
+        found = []
+        if (fewest := int(min(self.y.sum(), (1 - self.y).sum()))) < FEW_CASES:
+            found.append(
+                f"The smaller class has only {fewest} samples. With so few cases or controls, the "
+                "selection and the odds ratios are unreliable."
+            )
+        if np.abs(null.coef @ fixed_terms(null.basis)).max() > 14:
+            found.append(
+                "A covariate separates some samples perfectly, such as a category with no cases. "
+                "Its coefficient is not meaningful."
+            )
+        return found
+
+    def fit_cautions(self, problem: Glm, solved: Path) -> list[str]:
+        linear = solved.unpenalised[0] @ problem.terms + solved.coefs[0] @ problem.features
+        if not solved.support[0] or linear[self.y == 1].min() <= linear[self.y == 0].max():
+            return []
+        return [
+            "The model separates cases from controls perfectly. Only the penalty keeps its "
+            "coefficients finite, so do not rely on the odds ratios or standard errors."
+        ]
+
+    @staticmethod
+    def mean(linear: Any) -> Any:
+        return 1 / (1 + np.exp(-linear.clip(-700, 700)))
+
+    def ranking_skill(self, linear: np.ndarray) -> dict[str, float]:
+        cases, controls = linear[self.y == 1], np.sort(linear[self.y == 0])
+        if not (len(cases) and len(controls)):
+            return {"auc": np.nan}
+        below = np.searchsorted(controls, cases, "left") + np.searchsorted(controls, cases, "right")
+        return {"auc": float(below.mean() / (2 * len(controls)))}
+
+
+FAMILY = Binomial

@@ -1,0 +1,94 @@
+"""The one loop of every fit: screen, fit, and screen again given the model while that helps."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..errors import SisnetError
+from ..records import Rescreening, Screen, TraitResult
+from ..screening.candidates import TALLIES, Candidates
+from .describe import empty_model
+from .engine import Gathered, Plan, Step, ask
+from .null import NullModel
+
+MAX_ROUNDS = 10
+RUNNERS_UP = 5
+
+
+class Sighting(NamedTuple):
+    """What a pass saw besides the model."""
+
+    strongest: list[tuple[int, float]]  # its best columns and scores
+    copies: dict[int, list[int]]  # of the columns that the model may use
+    first_screen: TraitResult | None  # from the first pass
+
+    @classmethod
+    def of(cls, gathered: Gathered, columns: np.ndarray, first: TraitResult | None) -> "Sighting":
+        order, scores = (values[: len(columns) + RUNNERS_UP] for values in gathered.ranked)
+        strongest = list(zip(gathered.index[order].tolist(), scores.tolist(), strict=True))
+        return cls(strongest, gathered.found.copies(columns), first)
+
+
+class Tuner(Protocol):
+    """How a model is chosen, a round at a time."""
+
+    def round(self, last: bool) -> Plan[tuple[Sighting, str | None]]:
+        """One pass and its fits, and any reason to stop. With `last`, no round will follow."""
+
+    def model(self) -> Plan[TraitResult]: ...
+
+
+def rescreen(tuner: Tuner, max_rounds: int | None) -> Plan[TraitResult]:
+    seen: list[Sighting] = []
+    stopped = None
+    while not stopped:
+        last = len(seen) + 1 == (max_rounds or MAX_ROUNDS)
+        sighting, stopped = yield from tuner.round(last)
+        seen.append(sighting)
+        stopped = stopped or ("the limit on rounds was reached" if last else None)
+    model, first = (yield from tuner.model()), seen[0].first_screen
+    assert first is not None
+    copies = {column: same for one in reversed(seen) for column, same in one.copies.items()}
+    inside = model.effects.column.tolist()
+    effects = replace(model.effects, proxies=tuple(tuple(copies.get(c, ())) for c in inside))
+    outside = tuple(pair for pair in seen[-1].strongest if pair[0] not in inside)[:RUNNERS_UP]
+    search = Rescreening(len(seen), stopped, outside)
+    return replace(model, counts=first.counts, screen=first.screen, effects=effects, search=search)
+
+
+def screen(null: NullModel) -> Plan[TraitResult]:
+    """The first pass alone."""
+    [model] = yield from ask([Step(null.first_query(True), partial(first_screen, null))])
+    return model
+
+
+def first_screen(null: NullModel, gathered: Gathered) -> TraitResult:
+    """A model with no predictors, which records the screen."""
+    found, model = gathered.found, empty_model(null.trait)
+    order, scores = (values[: null.size] for values in gathered.ranked)
+    kept = gathered.index[order]
+    counts = replace(model.counts, **_count(found, kept))  # type: ignore[arg-type]
+    if not len(kept):
+        raise SisnetError(
+            f"trait {model.trait!r} has no predictor to use: {counts.constant:,} are constant or "
+            f"all missing over its samples, {counts.below_maf + counts.too_many_missing:,} fail "
+            f"--maf or --max-missing, and {counts.collinear:,} copy the covariates."
+        )
+    return replace(model, counts=counts, screen=Screen(kept, scores, found.peaks, found.histogram))
+
+
+def _count(found: Candidates, kept: np.ndarray) -> dict[str, int]:
+    """With the number of distinct predictors, judging by how often the screened ones repeat.
+
+    That is the extended BIC's p: a copy is no further chance of a false hit. The largest
+    multiplicities are capped, so that one much-copied locus cannot lower the bar for all.
+    """
+    prints, times = np.unique(found.fingerprint, return_counts=True)
+    times = times[np.isin(prints, found.fingerprint[np.searchsorted(found.index, kept)])]
+    counts = dict(zip(TALLIES, found.tallies.tolist(), strict=True))
+    if len(times):
+        typical = np.minimum(times, np.quantile(times, 0.9, method="lower")).mean()
+        counts["distinct_estimate"] = len(times) + int((counts["usable"] - times.sum()) / typical)
+    return counts | {"screened": len(kept), "copies_of_screened": int(times.sum()) - len(kept)}

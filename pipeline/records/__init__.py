@@ -1,0 +1,194 @@
+"""What a run finds, as frozen records. They name predictors by column, and import nothing of ours.
+
+`model_file` maps them to and from each version of model.json.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+VARIANT_FIELDS = ("chrom", "pos", "effect_allele", "other_allele")
+
+
+class Record:
+    """Its arrays are read-only views, so that a frozen record is frozen throughout."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                object.__setattr__(self, name, view := value.view())
+                view.flags.writeable = False
+
+
+@dataclass(frozen=True)
+class Names(Record):
+    """Of every column that a run mentions: `feature` as shown, its `id`, and a variant's fields."""
+
+    column: np.ndarray  # ascending
+    fields: Mapping[str, np.ndarray]
+
+    def of(self, columns: Sequence[int] | np.ndarray, name: str = "feature") -> list[Any]:
+        return list(self.fields[name][np.searchsorted(self.column, columns)].tolist())
+
+    def variants(self, columns: np.ndarray) -> dict[str, list[Any]]:
+        return {name: self.of(columns, name) for name in VARIANT_FIELDS if name in self.fields}
+
+
+@dataclass(frozen=True)
+class Effects(Record):
+    """The selected predictors, largest standardised effect first, in the input's units."""
+
+    column: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    coef: np.ndarray = field(default_factory=lambda: np.empty(0))
+    se: np.ndarray = field(default_factory=lambda: np.empty(0))
+    mean: np.ndarray = field(default_factory=lambda: np.empty(0))
+    sd: np.ndarray = field(default_factory=lambda: np.empty(0))
+    proxies: tuple[tuple[int, ...], ...] = ()  # the columns that copy each
+
+
+@dataclass(frozen=True)
+class CovariateEffect:
+    name: str
+    level: str | None
+    coef: float
+    mean: float
+
+
+@dataclass(frozen=True)
+class Tuning:
+    method: str
+    l1: float
+    l2: float
+    first_stage_l1: float | None
+    rescale: str
+    rescale_factor: float
+    df: float
+    kkt_violation: float
+    criterion: str
+    criterion_value: float
+    gamma: float | None
+
+
+@dataclass(frozen=True)
+class Rescreening:
+    passes: int
+    stopped: str
+    strongest_outside: tuple[tuple[int, float], ...]  # columns and their scores
+
+
+@dataclass(frozen=True)
+class Stability(Record):
+    subsamples: int
+    threshold: float
+    mean_selected: float
+    expected_false_bound: float
+    column: np.ndarray  # the most often selected first
+    frequency: np.ndarray
+    group_column: np.ndarray
+    group_frequency: np.ndarray
+
+
+@dataclass(frozen=True)
+class Counts:
+    samples: int
+    samples_not_kept: int = 0
+    samples_without_trait: int = 0
+    samples_without_covariates: int = 0
+    covariates: int = 0
+    usable: int = 0
+    constant: int = 0
+    too_many_missing: int = 0
+    below_maf: int = 0
+    collinear: int = 0
+    imputed_values: int = 0
+    screened: int = 0
+    copies_of_screened: int = 0
+    distinct_estimate: int = 0
+    outcomes: Mapping[str, int] = field(default_factory=dict)  # the family's own, such as cases
+
+
+@dataclass(frozen=True)
+class Screen(Record):
+    """The first pass: the predictors kept, and a summary of all, as in `Candidates`."""
+
+    column: np.ndarray
+    score: np.ndarray
+    peaks: np.ndarray
+    histogram: np.ndarray
+
+
+@dataclass(frozen=True)
+class CoefficientPath(Record):
+    l1: np.ndarray
+    column: np.ndarray
+    coef: np.ndarray  # (l1, column)
+    unit: np.ndarray  # coef over this is standardised
+
+
+@dataclass(frozen=True)
+class Curve(Record):
+    """The criterion at every model compared. Cross-validation varies gamma, and the others l1."""
+
+    l2: np.ndarray
+    l1: np.ndarray | None
+    gamma: np.ndarray | None
+    size: np.ndarray
+    value: np.ndarray
+
+
+@dataclass(frozen=True)
+class TraitResult:
+    """The linear score is  intercept + sum(coef x) + sum(coef (covariate - mean))."""
+
+    trait: str
+    family: str
+    classes: tuple[str, ...] | None  # the control's label, then the case's
+    counts: Counts
+    intercept: float
+    covariates: tuple[CovariateEffect, ...]
+    effects: Effects = field(default_factory=Effects)
+    tuning: Tuning | None = None
+    search: Rescreening | None = None
+    validation: Mapping[str, float | None] = field(default_factory=dict)
+    stability: Stability | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    screen: Screen | None = None
+    path: CoefficientPath | None = None
+    curve: Curve | None = None
+
+    def columns_mentioned(self) -> list[int]:
+        tables = self.effects, self.stability, self.screen, self.path
+        found = [column for table in tables if table for column in table.column.tolist()]
+        found += [column for same in self.effects.proxies for column in same]
+        return found + list(dict(self.search.strongest_outside) if self.search else ())
+
+
+@dataclass(frozen=True)
+class Input:
+    location: str
+    format: str
+    n_samples: int
+    n_features: int
+    has_names: bool
+    variants: bool
+
+
+@dataclass(frozen=True)
+class Run:
+    task: str
+    command: str | None
+    versions: Mapping[str, str]
+    input: Input
+    options: Mapping[str, Any]
+    notes: tuple[str, ...]
+    failures: Mapping[str, str]
+    traits: tuple[TraitResult, ...]
+    names: Names
+
+
+def peak_edges(n_bins: int, n_features: int) -> np.ndarray:
+    """The first column of each of `Screen.peaks`."""
+    return np.arange(n_bins) * n_features // n_bins

@@ -1,0 +1,173 @@
+"""Records to and from model.json and details.npz, as docs/formats.md lays them out.
+
+One writer, for the current version, and a reader for every version that was ever released.
+"""
+
+import json
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import fields
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from .. import records
+from . import VARIANT_FIELDS, Counts, Input, Names, Run, TraitResult, peak_edges
+
+VERSION = 1
+Json = dict[str, Any]
+Arrays = dict[str, np.ndarray]
+_EFFECTS = ("column", "coef", "se", "mean", "sd")
+_FREQUENCIES = ("column", "frequency", "group_column", "group_frequency")
+_DETAILS = {"screen": records.Screen, "path": records.CoefficientPath, "curve": records.Curve}
+
+
+def pack(value: Any) -> np.ndarray:
+    """As the bytes of JSON: a fixed-width array would pad every name to the longest."""
+    return np.frombuffer(json.dumps(value).encode(), np.uint8)
+
+
+def unpack(packed: np.ndarray) -> Any:
+    return json.loads(packed.tobytes())
+
+
+def _key(table: str, name: str) -> str:
+    return name if name in ("peaks", "histogram") else f"{table}_{name}"
+
+
+def _rows(record: Any, names: tuple[str, ...]) -> list[Json]:
+    columns = (getattr(record, name).tolist() for name in names)
+    return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def _columns(rows: list[Json], names: tuple[str, ...]) -> Json:
+    return {k: np.array([row[k] for row in rows], int if "column" in k else float) for k in names}
+
+
+def _named_rows(trait: Json) -> list[Json]:
+    outside = trait["search"].get("strongest_outside", [])
+    return [*trait["predictors"], *outside, *trait["stability"].get("frequencies", [])]
+
+
+def write_trait(result: TraitResult) -> tuple[Json, Arrays]:
+    """Without the predictors' names."""
+    counts, search, stability = dict(vars(result.counts)), {}, {}
+    if result.search:
+        outside = [{"column": c, "correlation": r} for c, r in result.search.strongest_outside]
+        search = vars(result.search) | {"strongest_outside": outside}
+    if result.stability:
+        stability = {k: v for k, v in vars(result.stability).items() if k not in _FREQUENCIES}
+        stability["frequencies"] = _rows(result.stability, _FREQUENCIES)
+    effects = zip_longest(_rows(result.effects, _EFFECTS), result.effects.proxies, fillvalue=())
+    document = {
+        **{key: getattr(result, key) for key in ("trait", "family", "classes", "intercept")},
+        "predictors": [dict(row, proxy_columns=same) for row, same in effects],
+        "covariates": [vars(term) for term in result.covariates],
+        "tuning": vars(result.tuning) if result.tuning else {},
+        "search": search,
+        "validation": result.validation,
+        "stability": stability,
+        "counts": {**counts.pop("outcomes"), **counts},
+        "notes": result.notes,
+        "warnings": result.warnings,
+    }
+    tables = {table: vars(record) for table in _DETAILS if (record := getattr(result, table))}
+    arrays = {_key(table, k): v for table, named in tables.items() for k, v in named.items()}
+    return document, {key: values for key, values in arrays.items() if values is not None}
+
+
+def write(run: Run) -> tuple[Json, list[Arrays]]:
+    traits, details = zip(*map(write_trait, run.traits), strict=True)
+    names = run.names
+    for trait, arrays in zip(traits, details, strict=True):
+        for row in _named_rows(trait):
+            row |= {name: names.of([row["column"]], name)[0] for name in names.fields}
+            if "proxy_columns" in row:
+                row["proxies"] = names.of(row["proxy_columns"])
+            if "group_column" in row:
+                row["group"] = names.of([row["group_column"]])[0]
+        for key, (columns, name) in _name_arrays(arrays, run.input).items():
+            values = names.of(columns, name)
+            arrays[key] = np.array(values, np.int64) if name == "pos" else pack(values)
+    about = {key: value for key, value in vars(run).items() if key != "names"}
+    document = {"format_version": VERSION, **about, "input": vars(run.input), "traits": traits}
+    return document, list(details)
+
+
+def _name_arrays(arrays: Arrays, source: Input) -> dict[str, tuple[np.ndarray, str]]:
+    """The arrays of names in details.npz, each with its columns and its field."""
+    tables = [table for table in ("screen", "path") if f"{table}_column" in arrays]
+    found = {f"{table}_feature": (arrays[f"{table}_column"], "feature") for table in tables}
+    if source.variants and tables:
+        found |= {f"screen_{name}": (arrays["screen_column"], name) for name in ("chrom", "pos")}
+        found["peak_chrom"] = peak_edges(len(arrays["peaks"]), source.n_features), "chrom"
+    return found
+
+
+def read_trait(trait: Json, arrays: Arrays) -> TraitResult:
+    counts, search, stability = dict(trait["counts"]), trait["search"], dict(trait["stability"])
+    shared = {
+        field.name: counts.pop(field.name) for field in fields(Counts) if field.name in counts
+    }
+    outside = tuple((r["column"], r["correlation"]) for r in search.get("strongest_outside", []))
+    frequencies = _columns(stability.pop("frequencies", []), _FREQUENCIES)
+    proxies = tuple(tuple(row["proxy_columns"]) for row in trait["predictors"])
+    details = {
+        table: kind(*(arrays.get(_key(table, field.name)) for field in fields(kind)))
+        for table, kind in _DETAILS.items()
+        if any(key.startswith(table) for key in arrays)
+    }
+    return TraitResult(
+        trait["trait"],
+        trait["family"],
+        trait["classes"] and tuple(trait["classes"]),
+        Counts(**shared, outcomes=counts),
+        trait["intercept"],
+        tuple(records.CovariateEffect(**term) for term in trait["covariates"]),
+        records.Effects(**_columns(trait["predictors"], _EFFECTS), proxies=proxies),
+        records.Tuning(**trait["tuning"]) if trait["tuning"] else None,
+        records.Rescreening(search["passes"], search["stopped"], outside) if search else None,
+        trait["validation"],
+        records.Stability(**stability, **frequencies) if stability else None,
+        tuple(trait["notes"]),
+        tuple(trait["warnings"]),
+        **details,
+    )
+
+
+def _read_names(traits: list[Json], details: list[Arrays], source: Input) -> Names:
+    """A file holds only the fields that are shown. The others are left blank."""
+    kinds = ("feature", "id", *VARIANT_FIELDS * source.variants)
+    known: dict[int, Json] = defaultdict(lambda: dict.fromkeys(kinds, "") | {"pos": 0})
+    for trait, arrays in zip(traits, details, strict=True):
+        for row in _named_rows(trait):
+            known[row["column"]] |= {name: row[name] for name in kinds}
+            for column, name in zip(
+                row.get("proxy_columns", []), row.get("proxies", []), strict=True
+            ):
+                known[column]["feature"] = name
+        for key, (columns, name) in _name_arrays(arrays, source).items():
+            values = arrays[key].tolist() if name == "pos" else unpack(arrays[key])
+            for column, value in zip(columns.tolist(), values, strict=True):
+                known[column][name] = value
+    order = sorted(known)
+    table = {
+        k: np.array([known[c][k] for c in order], int if k == "pos" else object) for k in kinds
+    }
+    return Names(np.array(order, np.int64), table)
+
+
+def _read_version_1(document: Json, details: list[Arrays]) -> Run:
+    source, traits = Input(**document["input"]), document["traits"]
+    about = {key: document[key] for key in ("task", "command", "versions", "options", "failures")}
+    return Run(
+        **about,
+        input=source,
+        notes=tuple(document["notes"]),
+        traits=tuple(map(read_trait, traits, details)),
+        names=_read_names(traits, details, source),
+    )
+
+
+READERS: dict[int, Callable[[Json, list[Arrays]], Run]] = {1: _read_version_1}

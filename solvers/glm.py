@@ -1,0 +1,235 @@
+"""Any smooth likelihood of a linear score, by reweighted least squares over the Gram solver."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol, Self
+
+import numpy as np
+
+from .cholesky import compiled, subtract_scaled
+from .kernel import kkt_violation, trace_path
+from .problem import Path, Penalty, Stop, warn_unless_converged
+
+TOLERANCE = 1e-9
+TUNING_TOLERANCE = 2e-4  # for paths; the chosen step is then solved in full
+MAX_ITERATIONS = 2_000
+SATURATED = 0.01  # a path ends when this share of the null deviance is left
+FIXED_RIDGE = 1e-10  # keeps the unpenalised terms finite when they separate the classes
+
+
+class Likelihood(Protocol):
+    @property
+    def y(self) -> np.ndarray: ...
+
+    @property
+    def null_variance(self) -> float:
+        """The mean of `variances` with an intercept alone."""
+
+    def evaluate(self, linear: np.ndarray) -> tuple[np.ndarray, float]:
+        """The fitted means, so that the score is y less them, and the mean deviance."""
+
+    def variances(self, fitted: np.ndarray) -> np.ndarray: ...
+
+
+@compiled
+def _linear_score(design: np.ndarray, values: np.ndarray) -> np.ndarray:
+    linear = np.zeros(design.shape[1])
+    for j in range(len(values)):
+        if values[j] != 0:
+            subtract_scaled(linear, design[j], -values[j])
+    return linear
+
+
+def fit_unpenalised(terms: np.ndarray, likelihood: Likelihood) -> np.ndarray:
+    """Maximum-likelihood coefficients of `terms`, (k, n), each of about unit size."""
+    descent = Descent(Glm(terms[:0], terms, likelihood))
+    descent.minimise(np.empty(0), 0.0, TOLERANCE)
+    return descent.values
+
+
+@dataclass(frozen=True)
+class Glm:
+    """Predictors (d, n) and unpenalised terms (k, n), under a likelihood.
+
+    Nothing is rescaled. The factor 1 + l2 undoes a ridge against a unit Gram diagonal, and this
+    Hessian has none: it changes with the fit.
+    """
+
+    features: np.ndarray
+    terms: np.ndarray
+    likelihood: Likelihood
+    null_terms: np.ndarray | None = None  # from `fit_unpenalised`, as a warm start
+
+    coarseness = 4.0
+
+    @cached_property
+    def null_hessian(self) -> float:
+        return self.likelihood.null_variance
+
+    @cached_property
+    def null_gradient(self) -> np.ndarray:
+        return self.features @ Descent(self).residual / self.terms.shape[1]
+
+    @property
+    def l2_grid(self) -> tuple[float, ...]:
+        return (0.0, 0.02 * self.null_hessian, 0.2 * self.null_hessian)
+
+    def subset(self, columns: np.ndarray) -> Self:
+        return replace(self, features=self.features[columns])
+
+    def path(
+        self, l1s: np.ndarray, penalty: Penalty, max_support: int, stop: Stop | None = None
+    ) -> Path:
+        return self._follow(Descent(self), l1s, penalty, max_support, TUNING_TOLERANCE, stop)
+
+    def polish(self, path: Path, step: int, penalty: Penalty) -> Path:
+        descent = Descent(self)
+        descent.move_to(path.unpenalised[step], path.coefs[step])
+        penalty = replace(penalty, weights=penalty.weights_at(step))
+        return self._follow(descent, path.l1[[step]], penalty, len(self.features), TOLERANCE)
+
+    def _follow(
+        self,
+        descent: "Descent",
+        l1s: np.ndarray,
+        penalty: Penalty,
+        limit: int,
+        tolerance: float,
+        stop: Stop | None = None,
+    ) -> Path:
+        steps: list[tuple[np.ndarray, np.ndarray, float, float]] = []
+        supports = []
+        for thresholds in penalty.thresholds(l1s):
+            violation = descent.minimise(thresholds, penalty.l2, tolerance)
+            if steps and np.count_nonzero(descent.coef) > limit:
+                break
+            steps.append((descent.coef, descent.values[: len(self.terms)], descent.loss, violation))
+            supports.append(np.count_nonzero(steps[-1][0]))
+            losses = np.array([step[2] for step in steps])
+            if losses[-1] < SATURATED * losses[0] or (stop and stop(losses, np.array(supports))):
+                break
+        coefs, fixed, losses, violations = map(np.array, zip(*steps, strict=True))
+        warn_unless_converged(violations, 100 * tolerance)
+        return Path(l1s[: len(steps)], coefs, np.ones(len(steps)), fixed, losses, violations)
+
+    def deviance(self, loss: np.ndarray, n: int) -> np.ndarray:
+        return self.terms.shape[1] * loss
+
+    def with_dispersion(self, n: int) -> Self:
+        return self
+
+    def hessian(self, path: Path, step: int) -> np.ndarray:
+        descent, k = Descent(self), len(self.terms)
+        descent.move_to(path.unpenalised[step], path.coefs[step])
+        descent.reweight()
+        full = descent.hessian
+        return full[k:, k:] - full[k:, :k] @ np.linalg.solve(full[:k, :k], full[:k, k:])
+
+
+class Descent:
+    """Proximal Newton on a growing working set: the unpenalised terms, then `members`.
+
+    The gradient is always exact. The weighted Gram matrix costs far more, so it is kept for as
+    long as each step still shrinks the violation well.
+    """
+
+    def __init__(self, problem: Glm) -> None:
+        self.problem = problem
+        self.n_terms, self.n_samples = problem.terms.shape
+        null = np.zeros(self.n_terms) if problem.null_terms is None else problem.null_terms
+        self.move_to(null, np.zeros(len(problem.features)))
+
+    @property
+    def coef(self) -> np.ndarray:
+        coef = np.zeros(len(self.problem.features))
+        coef[self.members] = self.values[self.n_terms :]
+        return coef
+
+    def move_to(self, fixed: np.ndarray, coef: np.ndarray) -> None:
+        self.members = np.flatnonzero(coef)
+        self.room = np.empty((self.n_terms + len(coef), self.n_samples))  # touched only as it fills
+        self.design = self.room[: self.n_terms + len(self.members)]
+        self.design[: self.n_terms] = self.problem.terms
+        self.design[self.n_terms :] = self.problem.features[self.members]
+        self.hessian = np.empty((0, 0))
+        values = np.concatenate([fixed, coef[self.members]])
+        self._accept(values, *self._evaluate(values))
+
+    def _evaluate(self, values: np.ndarray) -> tuple[np.ndarray, float]:
+        return self.problem.likelihood.evaluate(_linear_score(self.design, values))
+
+    def _accept(self, values: np.ndarray, fitted: np.ndarray, loss: float) -> None:
+        self.values, self.fitted, self.loss = values, fitted, loss
+        self.residual = self.problem.likelihood.y - self.fitted
+        self.gradient = self.design @ self.residual / self.n_samples
+        self.gradient[: self.n_terms] -= FIXED_RIDGE * values[: self.n_terms]
+        self.full_gradient: np.ndarray | None = None
+
+    def reweight(self) -> None:
+        self.row_weights = self.problem.likelihood.variances(self.fitted) / self.n_samples
+        weighted = self.design * np.sqrt(self.row_weights)
+        self.hessian = weighted @ weighted.T
+        self.hessian[np.diag_indices(self.n_terms)] += FIXED_RIDGE
+
+    def _admit(self, columns: np.ndarray) -> None:
+        added, old = self.problem.features[columns], len(self.design)
+        self.members = np.concatenate([self.members, columns])
+        self.design = self.room[: old + len(columns)]
+        self.design[old:] = added
+        self.values = np.concatenate([self.values, np.zeros(len(columns))])
+        self.gradient = np.concatenate([self.gradient, added @ self.residual / self.n_samples])
+        if len(self.hessian):
+            edge = self.design @ (added * self.row_weights).T
+            self.hessian = np.block([[self.hessian, edge[:old]], [edge.T]])
+
+    def minimise(self, thresholds: np.ndarray, l2: float, tolerance: float) -> float:
+        """Returns the KKT violation reached, relative to the outcome's standard deviation."""
+        unit = np.sqrt(self.problem.null_hessian)
+        violation = None
+        while True:
+            if self.full_gradient is None:
+                self.full_gradient = self.problem.features @ self.residual / self.n_samples
+            gaps = np.abs(self.full_gradient) - thresholds
+            gaps[self.members] = 0
+            entering = np.flatnonzero(gaps > tolerance * unit)
+            if len(entering):
+                self._admit(entering[np.argsort(-gaps[entering])[: 16 + len(self.members)]])
+            elif violation is not None:
+                return violation / unit
+            violation = self._iterate(thresholds[self.members], l2, tolerance * unit)
+
+    def _iterate(self, thresholds: np.ndarray, l2: float, tolerance: float) -> float:
+        thresholds = np.concatenate([np.zeros(self.n_terms), thresholds])
+        ridge = np.where(np.arange(len(thresholds)) < self.n_terms, 0.0, l2)
+        ones, previous = np.ones(len(thresholds)), np.inf
+        for _ in range(MAX_ITERATIONS):
+            gradient = self.gradient - ridge * self.values
+            violation = kkt_violation(gradient, self.values, 0.0, thresholds, ones)
+            if violation <= tolerance:
+                break
+            fresh = violation > 0.3 * previous or not len(self.hessian)
+            if fresh:
+                self.reweight()
+            previous = violation
+            gram, start = self.hessian + np.diag(ridge), self.values
+            cov = gradient + gram @ start
+            target = trace_path(gram, cov, thresholds[None], 0.0, start, len(cov), 1e-12, 100)
+            if not self._step_towards(target[0][0], thresholds, ridge) and fresh:
+                break
+        return violation
+
+    def _step_towards(self, target: np.ndarray, thresholds: np.ndarray, ridge: np.ndarray) -> bool:
+        """Halve the step until the objective does not rise. False if no step will do."""
+
+        def objective(values: np.ndarray, loss: float) -> float:
+            squares = ridge @ values**2 + FIXED_RIDGE * np.sum(values[: self.n_terms] ** 2)
+            return (loss + squares) / 2 + thresholds @ np.abs(values)
+
+        ceiling = objective(self.values, self.loss) + 1e-14
+        for _ in range(40):
+            fitted, loss = self._evaluate(target)
+            if objective(target, loss) <= ceiling:
+                self._accept(target, fitted, loss)
+                return True
+            target = (target + self.values) / 2
+        return False
