@@ -16,13 +16,14 @@ IDS = [f"s{i}" for i in range(21)]
 Y = pd.Series(np.random.default_rng(0).standard_normal(21), IDS)
 
 
-def damaged(paths, seed, rounds):
+def damaged(paths, seed, rounds, alphabet=None):
     """Each time round, one of the files is damaged, and the rest are whole."""
     rng = np.random.default_rng(seed)
     for _ in range(rounds):
         path = paths[rng.integers(len(paths))]
         whole = path.read_bytes()
         at, noise = rng.integers(len(whole)), rng.bytes(rng.integers(1, 4))
+        noise = bytes(alphabet[byte % len(alphabet)] for byte in noise) if alphabet else noise
         kind = rng.choice(["cut", "overwrite", "insert", "delete"], p=[0.3, 0.45, 0.2, 0.05])
         rest = {
             "cut": b"",
@@ -105,7 +106,7 @@ def test_a_damaged_phenotype_table_is_refused_or_read_as_it_stands(tmp_path):
 def test_a_damaged_model_is_refused_or_predicts_as_it_stands(tmp_path, cohort, fitted):
     fitted.save(tmp_path, report=False)
     dosages, read = matrix(sisnet.open(cohort)).astype(float), 0
-    for _ in damaged([tmp_path / "model.json", tmp_path / "details.npz"], 3, 200):
+    for _ in damaged([tmp_path / "model.json", tmp_path / "details.npz"], 3, 200, b'0123456789 -"'):
         try:
             predictions = sisnet.load(tmp_path).predict(dosages, quiet=True)
         except sisnet.SisnetError:
@@ -117,7 +118,7 @@ def test_a_damaged_model_is_refused_or_predicts_as_it_stands(tmp_path, cohort, f
         ]
         np.testing.assert_allclose(predictions, model["intercept"] + sum(parts))
         read += 1
-    assert 5 < read < 100
+    assert 10 < read < 120
 
 
 @pytest.mark.parametrize("damage", ["missing", "corrupt"])

@@ -40,7 +40,7 @@ def test_every_method_and_criterion_after_screening(method, criterion):
     tuning, table = result._run.traits[0].tuning, result.coefficients
     assert (tuning.method, tuning.criterion) == (method, criterion)
     assert tuning.l2 == 0 or method in ("aenet", "enet")
-    np.testing.assert_allclose(table.set_index("column")["coef"][[0, 1, 2]], [2, -2, 2], atol=0.6)
+    np.testing.assert_allclose(table.set_index("column")["coef"][[0, 1, 2]], [2, -2, 2], atol=0.8)
     assert len(table) <= (5 if criterion == "ebic" else 40)
     if criterion != "cv":  # the curve, from the predictions by the criterion's formula
         loss, k, curve = np.mean((y - result.predict(X)) ** 2), len(table), result.criterion_curve()

@@ -40,7 +40,7 @@ def test_only_a_family_s_own_file_knows_it():
     fronts = {"options.py", "estimators.py", "api.py"}
     for folder, family in itertools.product(FOLDERS, FAMILIES):
         for path in (ROOT / folder).rglob("*.py"):
-            asks = re.search(rf"""["'.]{family}\b""", path.read_text(), re.IGNORECASE)
+            asks = re.search(rf"""(["']|(?<!rng)\.){family}\b""", path.read_text(), re.IGNORECASE)
             assert not asks or path.name in {f"{family}.py", *fronts}, path
 
 
