@@ -1,13 +1,37 @@
-"""How kernels are compiled: serial and free of the GIL, since Dask owns the threads."""
+"""What the scan's kernels share."""
 
+import warnings
+from importlib import import_module
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba.extending import overload
 
-# Sums may be reordered, but NaN and infinity keep their meaning.
-compiled: Any = njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
-strict = njit(nogil=True, cache=True, error_model="numpy", fastmath=False)
+from ..solvers.compiled import compiled, strict
+
+__all__ = ["compiled", "scramble", "strict", "vectorised"]
+
+
+def vectorised(plain: Any) -> Any:
+    """Make kernels that call `plain` use its namesake in `simd`, wherever that compiles.
+
+    The choice is made while the caller is compiled, and is cached with it.
+    """
+
+    @overload(plain, strict=False)
+    def choose(*types: Any) -> Any:
+        kernel = compiled(plain)
+        try:
+            simd = import_module(".simd", __package__)
+            if simd.supported():
+                getattr(simd, plain.__name__).compile(types)
+                kernel = getattr(simd, plain.__name__)
+        except Exception as error:
+            reason = f"numba rejected the vector code ({type(error).__name__})"
+            warnings.warn(f"{reason}, so scans will be slower", RuntimeWarning, stacklevel=1)
+        return lambda *types: kernel(*types)
+
+    return plain
 
 
 @compiled

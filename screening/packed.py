@@ -2,13 +2,18 @@
 
 import numpy as np
 
-from .compiled import compiled, scramble
-from .simd import GROUP_BYTES, add_products_1, add_products_2, add_products_4, popcount
+from .compiled import compiled, scramble, vectorised
 
+GROUP_SAMPLES = 128
+GROUP_BYTES = 32
 TILE = 16  # variants that stay in cache while the vectors go by
-SEGMENT = 40  # groups summed in float32 before the total moves to float64
 _LOW_BITS = np.uint64(0x5555555555555555)
 _ONE = np.uint64(1)
+
+
+def interleave(vectors: np.ndarray) -> np.ndarray:
+    """Reorder (k, samples), the samples a multiple of `GROUP_SAMPLES`."""
+    return vectors.reshape(len(vectors), -1, 8, 16).swapaxes(2, 3).reshape(vectors.shape)
 
 
 @compiled
@@ -35,6 +40,16 @@ def split_planes(words: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
 
 
 @compiled
+def popcount(word: np.uint64) -> np.int64:
+    """LLVM knows this idiom, and uses the processor's own instruction where there is one."""
+    pairs, nibbles = np.uint64(0x3333333333333333), np.uint64(0x0F0F0F0F0F0F0F0F)
+    word -= (word >> _ONE) & _LOW_BITS
+    word = (word & pairs) + ((word >> np.uint64(2)) & pairs)
+    word = (word + (word >> np.uint64(4))) & nibbles
+    return np.int64((word * np.uint64(0x0101010101010101)) >> np.uint64(56))
+
+
+@compiled
 def _count(low: np.ndarray, high: np.ndarray, mask: np.ndarray) -> tuple[int, int, int]:
     """How many of the masked samples are missing, carry one allele, and carry none."""
     lows = highs = both = 0
@@ -45,23 +60,21 @@ def _count(low: np.ndarray, high: np.ndarray, mask: np.ndarray) -> tuple[int, in
     return lows - both, highs - both, both
 
 
-@compiled
-def _add_products(
+@vectorised
+def add_products(
     tile: np.ndarray, tables: np.ndarray, vectors: np.ndarray, sums: np.ndarray, at: int, stop: int
 ) -> None:
-    n_groups = tile.shape[1] // GROUP_BYTES
-    while at < stop:
-        width = 4 if stop - at >= 4 else min(stop - at, 2)
-        for first in range(0, n_groups, SEGMENT):
-            last = min(first + SEGMENT, n_groups)
-            for variant in range(0, TILE, 2):
-                if width == 4:
-                    add_products_4(tile, tables, vectors, sums, variant, at, first, last)
-                elif width == 2:
-                    add_products_2(tile, tables, vectors, sums, variant, at, first, last)
-                else:
-                    add_products_1(tile, tables, vectors, sums, variant, at, first, last)
-        at += width
+    """Add to `sums[:, at:stop]` the products of the tile's decoded rows with those vectors."""
+    words, values = tile.view(np.uint32), np.empty(GROUP_SAMPLES, np.float32)
+    for v in range(TILE):
+        for group in range(tile.shape[1] // GROUP_BYTES):
+            for i in range(GROUP_SAMPLES):
+                values[i] = tables[v, (words[v, 8 * group + (i & 7)] >> 2 * (i >> 3)) & 3]
+            for k in range(at, stop):
+                run, total = vectors[k, group * GROUP_SAMPLES :], np.float32(0)
+                for i in range(GROUP_SAMPLES):
+                    total += values[i] * run[i]
+                sums[v, k] += total
 
 
 @compiled
@@ -94,12 +107,12 @@ def products(
                 tables[v, 0] = tables[v, 4] = (2 - mean) * scale
                 tables[v, 2] = tables[v, 6] = (1 - mean) * scale
                 tables[v, 3] = tables[v, 7] = -mean * scale
-            _add_products(tile, tables, vectors, sums, spans[m, 0], spans[m, 1])
+            add_products(tile, tables, vectors, sums, spans[m, 0], spans[m, 1])
             if spans[m, 2] > spans[m, 1]:
                 for v in range(count):
                     for code in range(8):
                         tables[v, code] *= tables[v, code]
-                _add_products(tile, tables, vectors, sums, spans[m, 1], spans[m, 2])
+                add_products(tile, tables, vectors, sums, spans[m, 1], spans[m, 2])
         for k in range(len(vectors)):
             for v in range(count):
                 out[k, start + v], sums[v, k] = sums[v, k], 0.0

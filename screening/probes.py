@@ -7,8 +7,8 @@ import numpy as np
 
 from . import dense, packed
 from .block import Block, InfiniteValueError, pack_codes
+from .packed import GROUP_SAMPLES, interleave
 from .query import Query
-from .simd import GROUP_SAMPLES, interleave
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,8 @@
 """Dot products of packed genotypes with float32 vectors, eight samples an instruction.
 
-numba's vectoriser cannot index a table in a register, so this loop is written as LLVM IR. With AVX
-the look-up is one `vpermilps`, which reads just the low two bits of each lane; elsewhere it is
-three selects. The table holds a variant's centred dosages, with zero for the missing code, so
-imputing and centring cost nothing.
+numba's vectoriser cannot index a table in a register, so this loop is written as LLVM IR. The
+look-up is one AVX `vpermilps`, which reads just the low two bits of each lane. The table holds a
+variant's centred dosages, with zero for the missing code, so imputing and centring cost nothing.
 
 A group is 32 bytes: eight 32-bit lanes of 16 samples each. `interleave` puts vectors in the order
 in which successive shifts of a group expose the samples.
@@ -13,39 +12,33 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-GROUP_SAMPLES = 128
-GROUP_BYTES = 32
+from .compiled import compiled
+from .packed import GROUP_BYTES, GROUP_SAMPLES, TILE
+
+SEGMENT = 40  # groups summed in float32 before the total moves to float64
 
 _INT = ir.IntType(32)
 _INTS, _FLOATS = ir.VectorType(_INT, 8), ir.VectorType(ir.FloatType(), 8)
+_LOOK_UP = "llvm.x86.avx.vpermilvar.ps.256"
 
 
-def interleave(vectors: np.ndarray) -> np.ndarray:
-    """Reorder (k, samples), the samples a multiple of `GROUP_SAMPLES`."""
-    return vectors.reshape(len(vectors), -1, 8, 16).swapaxes(2, 3).reshape(vectors.shape)
+def supported() -> bool:
+    return "+avx" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any, **flags: Any) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    probe = ir.Function(ir.Module(), signature, name).module
+    if "nounwind" not in str(binding.parse_assembly(str(probe))):  # linking it would abort
+        raise NotImplementedError(f"LLVM has no intrinsic {name}")
     function = cgutils.get_or_insert_function(builder.module, signature, name)
     return builder.call(function, arguments, **flags)
-
-
-def _look_up(builder: Any, table: Any, codes: Any, avx: bool) -> Any:
-    if avx:
-        return _call(builder, "llvm.x86.avx.vpermilvar.ps.256", _FLOATS, table, codes)
-    entry = [builder.shuffle_vector(table, table, _INTS([code] * 8)) for code in range(4)]
-    low, high = (
-        builder.icmp_unsigned("!=", builder.and_(codes, _INTS([bit] * 8)), _INTS([0] * 8))
-        for bit in (1, 2)
-    )
-    upper, lower = builder.select(low, entry[3], entry[2]), builder.select(low, entry[1], entry[0])
-    return builder.select(high, upper, lower)
 
 
 def _products_kernel(n_vectors: int) -> Callable[..., None]:
@@ -57,7 +50,6 @@ def _products_kernel(n_vectors: int) -> Callable[..., None]:
     chains = 4 // n_vectors  # eight independent sums in all, to hide the adder's latency
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        avx = "+avx" in context.codegen().magic_tuple()[2].split(",")
         variant, vector, first, stop = arguments[4:]
 
         def plus(value: Any, amount: int) -> Any:
@@ -82,7 +74,7 @@ def _products_kernel(n_vectors: int) -> Callable[..., None]:
             words = [load(address(0, plus(variant, v), byte), _INTS) for v in range(2)]
             for shift in range(16):
                 codes = [builder.lshr(word, _INTS([2 * shift] * 8)) for word in words]
-                dosages = [_look_up(builder, tables[v], codes[v], avx) for v in range(2)]
+                dosages = [_call(builder, _LOOK_UP, _FLOATS, tables[v], codes[v]) for v in range(2)]
                 for k in range(n_vectors):
                     values = load(address(2, plus(vector, k), plus(sample, 8 * shift)), _FLOATS)
                     for v in range(2):
@@ -113,8 +105,20 @@ def _products_kernel(n_vectors: int) -> Callable[..., None]:
 add_products_1, add_products_2, add_products_4 = map(_products_kernel, (1, 2, 4))
 
 
-def _popcount(_: Any, word: Any) -> Any:
-    return types.int64(types.uint64), lambda context, builder, _, args: builder.ctpop(args[0])
-
-
-popcount: Any = intrinsic(_popcount)
+@compiled
+def add_products(
+    tile: np.ndarray, tables: np.ndarray, vectors: np.ndarray, sums: np.ndarray, at: int, stop: int
+) -> None:
+    n_groups = tile.shape[1] // GROUP_BYTES
+    while at < stop:
+        width = 4 if stop - at >= 4 else min(stop - at, 2)
+        for first in range(0, n_groups, SEGMENT):
+            last = min(first + SEGMENT, n_groups)
+            for variant in range(0, TILE, 2):
+                if width == 4:
+                    add_products_4(tile, tables, vectors, sums, variant, at, first, last)
+                elif width == 2:
+                    add_products_2(tile, tables, vectors, sums, variant, at, first, last)
+                else:
+                    add_products_1(tile, tables, vectors, sums, variant, at, first, last)
+        at += width

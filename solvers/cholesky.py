@@ -4,12 +4,9 @@
 along a row from index zero, which is the form that numba vectorises.
 """
 
-from typing import Any
-
 import numpy as np
-from numba import njit
 
-compiled: Any = njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+from .compiled import compiled
 
 
 @compiled
@@ -43,11 +40,15 @@ def solve_in_place(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
 
 
 @compiled
-def append(factor: np.ndarray, size: int, column: np.ndarray, diagonal: float) -> np.ndarray:
+def append(
+    factor: np.ndarray, size: int, column: np.ndarray, diagonal: float, jitter: float
+) -> np.ndarray:
     """Add a variable, given its products with the others. Returns the factor, regrown if full.
 
-    A variable that depends on the others gets a tiny pivot. The next Newton step then runs far
-    along the flat direction, until a coefficient reaches zero and the dependence is gone.
+    Every diagonal entry is raised by the share `jitter`. Flooring only the pivots that vanish
+    would not do: their rounding error grows with the coefficients of the dependence, and each later
+    column is divided by them. Under a dependence, the next Newton step runs far along the flat
+    direction, until a coefficient reaches zero.
     """
     if size == len(factor):
         grown = np.empty((2 * size, 2 * size))
@@ -58,8 +59,8 @@ def append(factor: np.ndarray, size: int, column: np.ndarray, diagonal: float) -
     _forward(factor, size, column)
     for i in range(size):
         factor[i, size] = column[i]
-    pivot = diagonal - dot(column[:size], column[:size])
-    factor[size, size] = np.sqrt(max(pivot, 1e-12 * diagonal))
+    pivot = diagonal * (1 + jitter) - dot(column[:size], column[:size])
+    factor[size, size] = np.sqrt(max(pivot, jitter * diagonal / 4))
     return factor
 
 

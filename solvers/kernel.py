@@ -8,20 +8,24 @@ columns. Both moves lower the objective. `gradient` is c - Gb throughout.
 import numpy as np
 
 from . import cholesky
-from .cholesky import compiled, dot, subtract_scaled
+from .cholesky import dot, subtract_scaled
+from .compiled import compiled
+
+DEPENDENT = 1e-8  # a smaller pivot starts the jitter, which grows until it outweighs rounding
+MIN_JITTER, MAX_JITTER = 1e-13, 1e-10  # a G that needs more is indefinite
 
 
 @compiled
 def kkt_violation(
-    gradient: np.ndarray, coef: np.ndarray, l2: float, slopes: np.ndarray, units: np.ndarray
+    gradient: np.ndarray, coef: np.ndarray, l2: float, thresholds: np.ndarray, units: np.ndarray
 ) -> float:
     """The largest distance from zero to the subdifferential, each coordinate times its unit."""
     worst = 0.0
     for j in range(len(coef)):
         if coef[j] == 0:
-            gap = abs(gradient[j]) - slopes[j]
+            gap = abs(gradient[j]) - thresholds[j]
         else:
-            gap = abs(gradient[j] - l2 * coef[j] - np.copysign(slopes[j], coef[j]))
+            gap = abs(gradient[j] - l2 * coef[j] - np.copysign(thresholds[j], coef[j]))
         if gap * units[j] > worst:
             worst = gap * units[j]
     return worst
@@ -41,7 +45,7 @@ def _enter(
     gram: np.ndarray,
     gradient: np.ndarray,
     coef: np.ndarray,
-    slopes: np.ndarray,
+    thresholds: np.ndarray,
     units: np.ndarray,
     tolerance: float,
 ) -> None:
@@ -49,7 +53,7 @@ def _enter(
     while True:
         best, worst = -1, tolerance
         for j in range(len(coef)):
-            gap = (abs(gradient[j]) - slopes[j]) * units[j]
+            gap = (abs(gradient[j]) - thresholds[j]) * units[j]
             if gap > worst and coef[j] == 0:
                 best, worst = j, gap
         if best < 0:
@@ -68,13 +72,13 @@ def _newton(
     gradient: np.ndarray,
     coef: np.ndarray,
     l2: float,
-    slopes: np.ndarray,
+    thresholds: np.ndarray,
 ) -> int:
     """Minimise over the active set, dropping each variable that reaches zero. Returns its size."""
     residual, step = np.empty(size), np.empty(size)
     for i in range(size):
         j = active[i]
-        residual[i] = gradient[j] - l2 * coef[j] - np.copysign(slopes[j], coef[j])
+        residual[i] = gradient[j] - l2 * coef[j] - np.copysign(thresholds[j], coef[j])
     while size:
         for i in range(size):
             step[i] = residual[i]
@@ -82,7 +86,7 @@ def _newton(
         length, blocker = 1.0, -1
         for i in range(size):
             j = active[i]
-            if slopes[j] > 0 and step[i] * coef[j] < 0 and -coef[j] / step[i] <= length:
+            if thresholds[j] > 0 and step[i] * coef[j] < 0 and -coef[j] / step[i] <= length:
                 length, blocker = -coef[j] / step[i], i
         for i in range(size):
             coef[active[i]] += length * step[i]
@@ -114,7 +118,7 @@ def trace_path(
     """Solve for each row of `thresholds` in turn, until a solution exceeds `max_support`.
 
     Returns the solutions before that one, their b'Gb, and their KKT violations. A violation is
-    relative to the largest |c_j|, with every column brought to unit curvature.
+    relative to the largest |c_j|, with the Hessian scaled to a unit diagonal.
     """
     n_features = len(cov)
     units, reference = np.zeros(n_features), 1e-300
@@ -126,29 +130,36 @@ def trace_path(
     squares, violations = np.empty(len(thresholds)), np.empty(len(thresholds))
     coef, gradient, column = start.copy(), np.empty(n_features), np.empty(n_features)
     _refresh(gram, cov, coef, gradient)
-    factor, size = np.empty((40, 40)), np.int64(0)
+    factor, size, jitter = np.empty((40, 40)), np.int64(0), 0.0
     active, in_factor = np.empty(n_features, np.int64), np.zeros(n_features, np.bool_)
 
     for step in range(len(thresholds)):
-        slopes = thresholds[step]
-        violation = kkt_violation(gradient, coef, l2, slopes, units)
+        violation = kkt_violation(gradient, coef, l2, thresholds[step], units)
         for iteration in range(max_iterations):
             if violation <= tolerance * reference:
                 break
             if iteration or not size:  # first let the old active set follow the new penalty
-                _enter(gram, gradient, coef, slopes, units, tolerance * reference)
-            for j in range(n_features):
+                _enter(gram, gradient, coef, thresholds[step], units, tolerance * reference)
+            j = 0
+            while j < n_features:
                 if coef[j] != 0 and not in_factor[j]:
                     for i in range(size):
                         column[i] = gram[j, active[i]]
-                    factor = cholesky.append(factor, size, column, gram[j, j] + l2)
+                    diagonal = gram[j, j] + l2
+                    factor = cholesky.append(factor, size, column, diagonal, jitter)
+                    least = diagonal * (jitter / 2 if jitter else DEPENDENT)
+                    if factor[size, size] ** 2 < least and jitter < MAX_JITTER:  # factor anew
+                        jitter, size, j = max(10 * jitter, MIN_JITTER), np.int64(0), 0
+                        in_factor.fill(False)
+                        continue
                     active[size] = j
                     size += 1
-            size = _newton(factor, active, size, gradient, coef, l2, slopes)
+                j += 1
+            size = _newton(factor, active, size, gradient, coef, l2, thresholds[step])
             for j in range(n_features):
                 in_factor[j] = coef[j] != 0
             _refresh(gram, cov, coef, gradient)
-            violation = kkt_violation(gradient, coef, l2, slopes, units)
+            violation = kkt_violation(gradient, coef, l2, thresholds[step], units)
         if size > max_support:
             return coefs[:step], squares[:step], violations[:step]
         for j in range(n_features):

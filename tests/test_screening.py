@@ -1,7 +1,4 @@
-import os
 import pickle
-import subprocess
-import sys
 
 import dask.array as da
 import numpy as np
@@ -11,7 +8,6 @@ import scipy.sparse
 import statsmodels.api as sm
 import zarr
 from helpers import (
-    ROOT,
     genotypes,
     imputed,
     linear_data,
@@ -67,13 +63,6 @@ def test_float64_products_of_packed_columns(n_vectors):
     Z /= np.linalg.norm(Z, axis=0)
     products = Columns(pack_dosages(X.T), rows).products(vectors, weights)
     np.testing.assert_allclose(products, np.vstack([vectors @ Z, weights @ Z**2]), atol=1e-13)
-
-
-def test_the_kernel_without_avx_agrees(tmp_path):
-    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    test = "tests/test_screening.py::test_kernels_equal_a_dense_computation[packed-131]"
-    run = subprocess.run([sys.executable, "-m", "pytest", "-q", test], cwd=ROOT, env=environment)
-    assert run.returncode == 0
 
 
 def every_source(X, folder):

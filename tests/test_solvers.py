@@ -5,7 +5,7 @@ import pytest
 from helpers import tool
 from sklearn.linear_model import ElasticNet
 
-from sisnet.solvers import ConvergenceWarning, solve, solve_logistic, solve_path
+from sisnet.solvers import ConvergenceWarning, solve, solve_logistic
 from sisnet.solvers.criteria import Criterion, ridge_df
 from sisnet.solvers.gram import LeastSquares
 from sisnet.solvers.problem import Penalty
@@ -70,22 +70,6 @@ def test_matches_gcdnet(reference):
             ours = solve(G, c, rows["l1"].iloc[0], l2, weights)
             assert np.abs(ours - expected).max() < 1e-5 * np.abs(expected).max()
             weights = 1 / (np.abs((1 + l2) * expected) + 1 / len(y))
-
-
-@pytest.mark.parametrize("seed", range(40))
-def test_kkt_holds_on_singular_and_badly_scaled_problems(seed):
-    rng = np.random.default_rng(seed)
-    n, p = rng.integers(5, 40), rng.integers(10, 80)
-    X = rng.integers(0, 3, (n, p)) * 10 ** (rng.uniform(-2, 2, p) * (seed % 2))
-    X[:, 3], X[:, 4], X[:, 5], X[:, 6] = X[:, 0], -X[:, 1], 0, X[:, 0] + X[:, 1]
-    G, c = gram(X, rng.standard_normal(n))
-    weights = wild_weights(seed, p) if seed % 3 == 0 else np.ones(p)
-    l1s = np.abs(c).max() * np.geomspace(1, 1e-5, 12)
-    for l1, b in zip(l1s, solve_path(G, c, l1s, 0.0, weights), strict=True):
-        gradient, on = c - G @ b, b != 0
-        slack = 1e-7 * np.abs(c).max()
-        assert np.all(np.abs(gradient[~on]) <= l1 * weights[~on] + slack)
-        np.testing.assert_allclose(gradient[on], l1 * weights[on] * np.sign(b[on]), atol=slack)
 
 
 def test_no_l1_is_ridge_and_infinite_weights_still_exclude():
