@@ -8,16 +8,7 @@ import numpy as np
 
 from ..solvers.criteria import Criterion
 from ..solvers.problem import Problem
-from ..solvers.tuning import (
-    MAX_GAMMA,
-    Fit,
-    Search,
-    Stage,
-    choose_ridge,
-    first_path,
-    paper_gamma,
-    tune,
-)
+from ..solvers.tuning import Fit, Search, Stage, choose_ridge, first_path, paper_gamma, tune
 from .null import NullModel
 from .trait import Trait
 from .workspace import Workspace
@@ -37,7 +28,7 @@ def plan_search(null: NullModel, n_candidates: int, n_kept: int, screened: bool)
     """Settle the defaults."""
     trait, options = null.trait, null.options
     name = options.criterion if options.criterion != "auto" else "ebic" if screened else "bic"
-    gamma = MAX_GAMMA if screened else paper_gamma(len(trait.rows), n_kept)
+    gamma = paper_gamma(len(trait.rows), len(trait.rows) if screened else n_kept)
     roomy = not screened and n_kept + SPARE_SAMPLES < trait.n
     return Search(
         options.penalty,
@@ -110,9 +101,8 @@ def forward_selection(
         return ranked
     z = (np.sign(scores) * np.sqrt(gains))[: len(ranked)]
     gram, k = space.gram_of(np.concatenate([held, ranked])), len(held)
-    left = gram[k:, k:] - gram[k:, :k] @ np.linalg.solve(
-        gram[:k, :k] + 1e-9 * np.eye(k), gram[:k, k:]
-    )
+    explained = np.linalg.solve(gram[:k, :k] + 1e-9 * np.eye(k), gram[:k, k:])
+    left = gram[k:, k:] - gram[k:, :k] @ explained
     z *= np.sqrt(np.maximum(left.diagonal(), 0))
     picked: list[int] = []
     while True:

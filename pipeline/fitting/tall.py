@@ -25,12 +25,8 @@ def fit_tall(array: Any, null: NullModel) -> TraitResult:
     residual, n_rows = null.trait.null.residual, len(null.trait.rows)
     array = array.astype(float).rechunk({1: -1})
     present = ~da.isnan(array)
-    totals, seen, low, high = dask.compute(
-        da.nansum(array, 0),
-        present.sum(0),
-        da.where(present, array, np.inf).min(0),
-        da.where(present, array, -np.inf).max(0),
-    )
+    ends = da.where(present, array, np.inf).min(0), da.where(present, array, -np.inf).max(0)
+    totals, seen, low, high = dask.compute(da.nansum(array, 0), present.sum(0), *ends)
     if len(infinite := np.flatnonzero((low == -np.inf) | (high == np.inf))):
         raise SisnetError(
             f"X: feature {infinite[0]} holds infinity. Correct the value, or make it NaN for "

@@ -94,10 +94,8 @@ def manhattan(result: View, trait: str | None = None, ax: Axes | None = None) ->
     else:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.xaxis.set_major_formatter("{x:,.0f}")
-    ax.set(
-        xlim=(-0.5 - 0.005 * n_features, 1.005 * n_features - 0.5),
-        ylim=(0, 1.06 * heights[0] + 0.1),
-    )
+    ax.set_xlim(-0.5 - 0.005 * n_features, 1.005 * n_features - 0.5)
+    ax.set_ylim(0, 1.06 * heights[0] + 0.1)
     if ax.get_legend_handles_labels()[0]:
         _legend_above(ax)
     return ax
@@ -118,12 +116,8 @@ def _name_chromosomes(ax: Axes, bounds: np.ndarray, names: np.ndarray) -> None:
 def qq(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
     """The first pass's p-values against uniform ones, with the inflation factor."""
     screen = result._detail((model := result._model(trait)).screen, False)
-    ax = _axes(
-        ax,
-        f"Inflation factor {inflation(model):.2f}",
-        "Expected \u2212log10 p",
-        "Observed \u2212log10 p",
-    )
+    title = f"Inflation factor {inflation(model):.2f}"
+    ax = _axes(ax, title, "Expected \u2212log10 p", "Observed \u2212log10 p")
     counts, root = screen.histogram, np.sqrt(model.counts.samples)
     at_least, filled = np.cumsum(counts[::-1])[::-1], np.flatnonzero(counts[:-1])
     scores, ranks = (filled + 0.5) * Z_STEP / root, at_least[filled] - counts[filled] / 2

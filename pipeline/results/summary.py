@@ -69,11 +69,8 @@ def findings(model: TraitResult, names: Names) -> list[str]:
             f"Cross-validated over {model.validation['folds']} folds: {', '.join(scores)}."
         )
     if not size:
-        advice = (
-            "more samples"
-            if tuning.criterion == "cv"
-            else "--criterion cv if the aim is prediction, `sisnet stability` to rank weak signals"
-        )
+        advice = "--criterion cv if the aim is prediction, `sisnet stability` to rank weak signals"
+        advice = "more samples" if tuning.criterion == "cv" else advice
         lines.append(
             "Nothing was selected: no predictor stands out from chance. The strongest candidates "
             f"are {', '.join(outside)}."
