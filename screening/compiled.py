@@ -1,37 +1,44 @@
 """What the scan's kernels share."""
 
 import warnings
+from collections.abc import Callable
+from functools import update_wrapper
 from importlib import import_module
 from typing import Any
 
 import numpy as np
-from numba.extending import overload
 
 from ..solvers.compiled import compiled, strict
 
 __all__ = ["compiled", "scramble", "strict", "vectorised"]
 
 
-def vectorised(plain: Any) -> Any:
-    """Make kernels that call `plain` use its namesake in `simd`, wherever that compiles.
+def vectorised(module: str) -> Callable[[Any], Callable[..., None]]:
+    """Run a function's namesake in that module instead, if the processor and numba allow it.
 
-    The choice is made while the caller is compiled, and is cached with it.
+    The namesake must not raise once it has begun to write, since the plain one then starts over.
     """
 
-    @overload(plain, strict=False)
-    def choose(*types: Any) -> Any:
-        kernel = compiled(plain)
-        try:
-            simd = import_module(".simd", __package__)
-            if simd.supported():
-                getattr(simd, plain.__name__).compile(types)
-                kernel = getattr(simd, plain.__name__)
-        except Exception as error:
-            reason = f"numba rejected the vector code ({type(error).__name__})"
-            warnings.warn(f"{reason}, so scans will be slower", RuntimeWarning, stacklevel=1)
-        return lambda *types: kernel(*types)
+    def decorate(plain: Any) -> Callable[..., None]:
+        usable = True
 
-    return plain
+        def run(*arguments: Any) -> None:
+            nonlocal usable
+            try:
+                if usable and import_module(".simd", __package__).lanes():
+                    twin = getattr(import_module(f".{module}", __package__), plain.__name__)
+                    return twin(*arguments)
+            except MemoryError:
+                raise
+            except Exception as error:
+                reason = f"numba rejected the vector code ({type(error).__name__})"
+                warnings.warn(f"{reason}, so scans will be slower", RuntimeWarning, stacklevel=1)
+            usable = False
+            return plain(*arguments)
+
+        return update_wrapper(run, plain, updated=())
+
+    return decorate
 
 
 @compiled

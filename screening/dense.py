@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .block import InfiniteValueError
 from .compiled import compiled, scramble, strict
 
 RUN = 4096  # values summed in their own precision before the total moves to float64
@@ -67,6 +68,32 @@ def _dot(left: np.ndarray, right: np.ndarray) -> float:
 
 
 @compiled
+def _measure(
+    unit: np.ndarray, column: np.ndarray, mask: np.ndarray
+) -> tuple[float, int, float, float, float, float]:
+    """Fill `unit` with the centred column, scaled to fit float32.
+
+    Returns the mean, the count present, the origin, the mean's offset from it, the scale of `unit`,
+    and the further scale that gives unit length. The mean is infinite if a value is.
+    """
+    origin = _origin(column, mask)
+    total, spread, seen = _sums(column, mask, origin)
+    offset, varies = total / max(seen, 1), spread > 1e-150
+    mean = np.inf if not spread < 1e150 else origin + offset if varies else np.nan
+    rough = min(seen / spread, np.finfo(column.dtype).max) if varies else 0.0
+    _centre(unit, column, mask, origin, offset, rough)
+    return mean, seen, origin, offset, rough, 1 / np.sqrt(_dot(unit, unit)) if varies else 0.0
+
+
+def refuse_infinity(data: np.ndarray, masks: np.ndarray, means: np.ndarray) -> None:
+    """Name the value behind the first infinite one of `means`, (masks, predictors)."""
+    if np.isinf(means).any():
+        mask, feature = np.argwhere(np.isinf(means))[0]
+        sizes = np.where(masks[mask], np.abs(data[feature]), 0)
+        raise InfiniteValueError(int(np.nanargmax(sizes)), int(feature))
+
+
+@compiled
 def products(
     data: np.ndarray, masks: np.ndarray, sizes: np.ndarray, spans: np.ndarray, vectors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -74,23 +101,11 @@ def products(
     n_features = len(data)
     out = np.empty((len(vectors), n_features))
     means, missing = np.empty((len(masks), n_features)), np.empty((len(masks), n_features))
-    unit, largest = np.empty(data.shape[1], np.float32), np.finfo(data.dtype).max
+    unit = np.empty(data.shape[1], np.float32)
     for j in range(n_features):
         for m in range(len(masks)):
-            origin = _origin(data[j], masks[m])
-            total, spread, seen = _sums(data[j], masks[m], origin)
-            offset, varies = total / max(seen, 1), spread > 1e-150
-            means[m, j] = np.inf if not spread < 1e150 else origin + offset if varies else np.nan
+            means[m, j], seen, _, _, _, scale = _measure(unit, data[j], masks[m])
             missing[m, j] = sizes[m] - seen
-            _centre(
-                unit,
-                data[j],
-                masks[m],
-                origin,
-                offset,
-                min(seen / spread, largest) if varies else 0.0,
-            )
-            scale = 1 / np.sqrt(_dot(unit, unit)) if varies else 0.0
             for k in range(spans[m, 0], spans[m, 2]):
                 if k == spans[m, 1]:
                     scale *= scale
@@ -98,6 +113,55 @@ def products(
                         unit[i] *= unit[i]
                 out[k, j] = scale * _dot(unit, vectors[k])
     return out, means, missing
+
+
+@compiled
+def _measure_all(data: np.ndarray, mask: np.ndarray, unit: np.ndarray, out: np.ndarray) -> None:
+    for j in range(len(data)):
+        out[0, j], out[1, j], out[2, j], out[3, j], rough, fine = _measure(unit, data[j], mask)
+        out[4, j] = rough * fine
+
+
+def standardise(
+    data: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Means, missing counts and scales over `rows`, then the means as origins and offsets."""
+    mask, out = np.zeros(data.shape[1], np.uint8), np.empty((5, len(data)))
+    mask[rows] = 1
+    _measure_all(data, mask, np.empty(len(mask), np.float32), out)
+    refuse_infinity(data, mask[None], out[:1])
+    return out[0], len(rows) - out[1].astype(np.int64), out[4], out[2:4].astype(data.dtype)
+
+
+@compiled
+def _decode(
+    data: np.ndarray,
+    centres: np.ndarray,
+    scales: np.ndarray,
+    which: np.ndarray,
+    rows: np.ndarray,
+    gathered: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for k in range(len(which)):
+        j, target = which[k], out[k]
+        origin, offset, scale = centres[0, j], centres[1, j], scales[j]
+        for i in range(len(gathered)):
+            gathered[i] = data[j, np.uint64(rows[i])]
+        values = gathered if len(gathered) else data[j, rows[0] :]
+        for i in range(len(target)):
+            value = np.float32(_shifted(values[i], origin, offset) * scale)
+            target[i] = value if value == value else np.float32(0)
+
+
+def decode(
+    data: np.ndarray, centres: np.ndarray, scales: np.ndarray, which: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """(which, rows) as float32, for ascending rows, given what `standardise` returns."""
+    gathered = np.empty(len(rows) if rows[-1] - rows[0] >= len(rows) else 0, data.dtype)
+    out = np.empty((len(which), len(rows)), np.float32)
+    _decode(data, centres, scales, which, rows, gathered, out)
+    return out
 
 
 @strict

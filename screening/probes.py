@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from . import dense, packed
-from .block import Block, InfiniteValueError, pack_codes
-from .packed import GROUP_SAMPLES, interleave
+from .block import Block
+from .layout import aligned, code_mask, row_bytes
 from .query import Query
 
 
@@ -29,7 +30,7 @@ class Probes:
         groups: dict[bytes, list[int]] = {}
         for position, query in enumerate(queries):
             groups.setdefault(query.rows.tobytes(), []).append(position)
-        width = -(-n_samples // GROUP_SAMPLES) * GROUP_SAMPLES if is_packed else n_samples
+        width = 4 * row_bytes(n_samples) if is_packed else n_samples
         masks = np.zeros((len(groups), width), np.uint8)
         self.spans = np.zeros((len(groups), 3), np.int64)  # start, start of weights, stop
         placed: list[tuple[np.ndarray, np.ndarray]] = []
@@ -54,12 +55,21 @@ class Probes:
             self.spans[mask] = start, middle, len(placed)
         self.slots = [slots[i] for i in range(len(queries))]
         self.sizes = masks.sum(axis=1, dtype=np.int64)
-        self.vectors = np.zeros((len(placed), width), np.float32)
+        vectors = np.zeros((len(placed), width), np.float32)
         for index, (rows, vector) in enumerate(placed):
-            self.vectors[index, rows] = vector
-        self.masks = _bit_planes(masks) if is_packed else masks
+            vectors[index, rows] = vector
+        self.vectors = packed.lay_out(vectors) if is_packed else [aligned(vectors)]
+        self.masks = self.hash_masks = masks
         if is_packed:
-            self.vectors = interleave(self.vectors)
+            row_sets = [np.flatnonzero(used) for used in masks]
+            self.masks = np.array([code_mask(rows, n_samples) for rows in row_sets])
+            self.hash_masks = np.array([packed.bit_plane(rows, n_samples) for rows in row_sets])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, vectors=[aligned(array) for array in state["vectors"]])
+        self.masks, self.hash_masks = (
+            np.require(m, None, "W") for m in (self.masks, self.hash_masks)
+        )
 
     def measure(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Products (vectors, predictors), then means and missing counts (masks, predictors).
@@ -68,36 +78,18 @@ class Probes:
         before it meets a weights vector. A constant one has products of zero and a NaN mean.
         """
         self._check(block)
-        self._prepare()
-        kernel = packed.products if self.packed else dense.products
-        products, means, missing = kernel(
-            block.data, self.masks, self.sizes, self.spans, self.vectors
-        )
-        if not self.packed and np.isinf(means).any():
-            mask, feature = np.argwhere(np.isinf(means))[0]
-            sizes = np.where(self.masks[mask], np.abs(block.data[feature]), 0)
-            raise InfiniteValueError(int(np.nanargmax(sizes)), int(feature))
+        arguments = block.data, self.masks, self.sizes, self.spans
+        if self.packed:
+            return packed.products(*arguments, *self.vectors)
+        products, means, missing = dense.products(*arguments, *self.vectors)
+        dense.refuse_infinity(block.data, self.masks, means)
         return products, means, missing
 
     def fingerprints(self, block: Block, mask: int, which: np.ndarray) -> np.ndarray:
         self._check(block)
         kernel = packed.fingerprints if self.packed else dense.fingerprints
-        return kernel(block.data, which, self.masks[mask])
+        return kernel(block.data, which, self.hash_masks[mask])
 
     def _check(self, block: Block) -> None:
         if (block.n_samples, block.packed) != (self.n_samples, self.packed):
             raise ValueError("the source returned a block of another shape or encoding")
-
-    def _prepare(self) -> None:
-        """Put the vectors on cache lines; a copy that came over the network may be anywhere."""
-        if self.vectors.ctypes.data % 64 or not self.vectors.flags.writeable:
-            n_rows, width = self.vectors.shape
-            aligned = packed.aligned_zeros(n_rows, 4 * width).view(np.float32)
-            aligned[:] = self.vectors
-            self.vectors = aligned
-
-
-def _bit_planes(masks: np.ndarray) -> np.ndarray:
-    """The layout of `packed.split_planes`."""
-    first, second = np.split(pack_codes(masks).data.view(np.uint64), 2, axis=1)
-    return first | second << np.uint64(1)

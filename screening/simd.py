@@ -1,124 +1,166 @@
-"""Dot products of packed genotypes with float32 vectors, eight samples an instruction.
+"""A small language for vector loops that numba's vectoriser cannot find, lowered to LLVM IR.
 
-numba's vectoriser cannot index a table in a register, so this loop is written as LLVM IR. The
-look-up is one AVX `vpermilps`, which reads just the low two bits of each lane. The table holds a
-variant's centred dosages, with zero for the missing code, so imputing and centring cost nothing.
-
-A group is 32 bytes: eight 32-bit lanes of 16 samples each. `interleave` puts vectors in the order
-in which successive shifts of a group expose the samples.
+A function under `vector_code` runs once, while its caller is compiled. Operators on a `Value` emit
+instructions, `Code.range` emits a loop, and Python's own loops are unrolled.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cache, partialmethod
 from typing import Any
 
-import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from .compiled import compiled
-from .packed import GROUP_BYTES, GROUP_SAMPLES, TILE
-
-SEGMENT = 40  # groups summed in float32 before the total moves to float64
-
-_INT = ir.IntType(32)
-_INTS, _FLOATS = ir.VectorType(_INT, 8), ir.VectorType(ir.FloatType(), 8)
-_LOOK_UP = "llvm.x86.avx.vpermilvar.ps.256"
-
-
-def supported() -> bool:
-    return "+avx" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+INDEX, WORD, FLOAT, DOUBLE = ir.IntType(64), ir.IntType(32), ir.FloatType(), ir.DoubleType()
+_CONVERSIONS = {
+    (WORD, INDEX): "zext",
+    (WORD, DOUBLE): "sitofp",
+    (FLOAT, WORD): "fptosi",
+    (FLOAT, DOUBLE): "fpext",
+}
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any, **flags: Any) -> Any:
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    probe = ir.Function(ir.Module(), signature, name).module
-    if "nounwind" not in str(binding.parse_assembly(str(probe))):  # linking it would abort
-        raise NotImplementedError(f"LLVM has no intrinsic {name}")
-    function = cgutils.get_or_insert_function(builder.module, signature, name)
-    return builder.call(function, arguments, **flags)
+@cache
+def lanes() -> int:
+    """How many floats a register of numba's target holds, or 0 if it lacks AVX."""
+    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    return 16 if "+avx512f" in features else 8 if "+avx" in features else 0
 
 
-def _products_kernel(n_vectors: int) -> Callable[..., None]:
-    """Build `kernel(tile, tables, vectors, sums, variant, vector, first_group, stop_group)`.
+class Value:
+    """A scalar or a vector. Python numbers that meet it take its type."""
 
-    It adds to `sums[variant : variant + 2, vector : vector + n_vectors]`. `tile` is uint8,
-    `tables` float32 with each variant's four values twice over, `vectors` float32, `sums` float64.
+    def __init__(self, builder: Any, raw: Any) -> None:
+        self.builder, self.raw, self.type = builder, raw, raw.type
+
+    def _like(self, other: Any) -> Any:
+        return other.raw if isinstance(other, Value) else self.type(other)
+
+    def _apply(self, name: str, other: Any) -> "Value":
+        real = getattr(self.type, "element", self.type) in (FLOAT, DOUBLE)
+        emit = getattr(self.builder, "f" * real + name)
+        return Value(self.builder, emit(self.raw, self._like(other)))
+
+    __add__ = __radd__ = partialmethod(_apply, "add")
+    __mul__ = __rmul__ = partialmethod(_apply, "mul")
+    __sub__ = partialmethod(_apply, "sub")
+    __truediv__ = partialmethod(_apply, "div")
+    __and__ = partialmethod(_apply, "and_")
+    __or__ = partialmethod(_apply, "or_")
+    __lshift__ = partialmethod(_apply, "shl")
+    __rshift__ = partialmethod(_apply, "lshr")
+
+    def at_most(self, limit: Any) -> "Value":
+        less = self.builder.icmp_signed("<", self.raw, self._like(limit))
+        return Value(self.builder, self.builder.select(less, self.raw, self._like(limit)))
+
+    def to(self, element: Any) -> "Value":
+        """Convert each lane. Integers are signed, except that a word widens with zeros."""
+        kind = ir.VectorType(element, self.type.count) if hasattr(self.type, "count") else element
+        convert = _CONVERSIONS[getattr(self.type, "element", self.type), element]
+        return Value(self.builder, getattr(self.builder, convert)(self.raw, kind))
+
+    def pick(self, places: list[int]) -> "Value":
+        """A vector of this vector's lanes."""
+        order = ir.VectorType(WORD, len(places))(places)
+        return Value(self.builder, self.builder.shuffle_vector(self.raw, self.raw, order))
+
+    def sum(self) -> "Value":
+        half = self.type.count // 2
+        if not half:
+            return Value(self.builder, self.builder.extract_element(self.raw, WORD(0)))
+        return (self.pick([*range(half)]) + self.pick([*range(half, 2 * half)])).sum()
+
+
+class Memory:
+    """A contiguous array, indexed by element as if flat. Nothing checks the bounds."""
+
+    def __init__(self, builder: Any, pointer: Any, element: Any, shape: list[Value]) -> None:
+        self.builder, self.pointer, self.element, self.shape = builder, pointer, element, shape
+
+    def _address(self, at: Any, kind: Any) -> Any:
+        offset = at.raw if isinstance(at, Value) else INDEX(at)
+        return self.builder.bitcast(self.builder.gep(self.pointer, [offset]), kind.as_pointer())
+
+    def load(self, at: Any, count: int = 0, element: Any = None) -> Value:
+        """One element, or a vector of `count`, which may be read as another type."""
+        kind = ir.VectorType(element or self.element, count) if count else self.element
+        return Value(self.builder, self.builder.load(self._address(at, kind), align=1))
+
+    def store(self, at: Any, value: Value) -> None:
+        self.builder.store(value.raw, self._address(at, value.type), align=1)
+
+    def add(self, at: Any, value: Value) -> None:
+        self.store(at, self.load(at, getattr(value.type, "count", 0)) + value)
+
+
+class Variable:
+    """A value that changes from one turn of a loop to the next."""
+
+    def __init__(self, start: Value) -> None:
+        self.builder, self.slot = start.builder, cgutils.alloca_once(start.builder, start.type)
+        self.set(start)
+
+    def get(self) -> Value:
+        return Value(self.builder, self.builder.load(self.slot))
+
+    def set(self, value: Value) -> None:
+        self.builder.store(value.raw, self.slot)
+
+    def add(self, value: Value) -> None:
+        self.set(self.get() + value)
+
+
+class Code:
+    """The function being written."""
+
+    def __init__(self, builder: Any) -> None:
+        self.builder = builder
+
+    def range(self, start: Any, stop: Any, step: Any = 1) -> Iterator[Value]:
+        bounds = (at.raw if isinstance(at, Value) else INDEX(at) for at in (start, stop, step))
+        with cgutils.for_range_slice(self.builder, *bounds) as (index, _):
+            yield Value(self.builder, index)
+
+    def zeros(self, count: int, element: Any = FLOAT) -> Value:
+        return Value(self.builder, ir.VectorType(element, count)(None))
+
+    def call(self, name: str, *arguments: Value) -> Value:
+        """Call an LLVM intrinsic that returns the type of its first argument."""
+        signature = ir.FunctionType(arguments[0].type, [value.type for value in arguments])
+        if name not in self.builder.module.globals:
+            probe = ir.Function(ir.Module(), signature, name).module
+            if "nounwind" not in str(binding.parse_assembly(str(probe))):  # linking would abort
+                raise NotImplementedError(f"LLVM has no intrinsic {name}")
+        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        return Value(self.builder, self.builder.call(function, [value.raw for value in arguments]))
+
+
+def vector_code(write: Callable[..., None]) -> Any:
+    """Turn `write(code, *arguments)` into a function that a kernel calls with one tuple.
+
+    Arrays arrive as `Memory`, integers as `Value`, and tuples as lists.
     """
-    chains = 4 // n_vectors  # eight independent sums in all, to hide the adder's latency
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        variant, vector, first, stop = arguments[4:]
+        def wrap(kind: Any, raw: Any) -> Any:
+            if members := getattr(kind, "types", None):
+                return list(map(wrap, members, cgutils.unpack_tuple(builder, raw)))
+            if not isinstance(kind, types.Array):
+                return Value(builder, raw)
+            if kind.layout != "C":
+                raise TypeError("vector code needs contiguous arrays")
+            array = context.make_array(kind)(context, builder, raw)
+            shape = [Value(builder, size) for size in cgutils.unpack_tuple(builder, array.shape)]
+            return Memory(builder, array.data, context.get_data_type(kind.dtype), shape)
 
-        def plus(value: Any, amount: int) -> Any:
-            return builder.add(value, value.type(amount))
-
-        def address(argument: int, row: Any, column: Any) -> Any:
-            kind = signature.args[argument]
-            array = context.make_array(kind)(context, builder, arguments[argument])
-            return cgutils.get_item_pointer(context, builder, kind, array, [row, column])
-
-        def load(pointer: Any, kind: Any) -> Any:
-            return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=1, typ=kind)
-
-        tables = [load(address(1, plus(variant, v), first.type(0)), _FLOATS) for v in range(2)]
-        sums = {
-            key: cgutils.alloca_once_value(builder, _FLOATS([0.0] * 8))
-            for key in np.ndindex(2, n_vectors, chains)
-        }
-        with cgutils.for_range(builder, stop, start=first) as loop:
-            byte = builder.mul(loop.index, first.type(GROUP_BYTES))
-            sample = builder.mul(loop.index, first.type(GROUP_SAMPLES))
-            words = [load(address(0, plus(variant, v), byte), _INTS) for v in range(2)]
-            for shift in range(16):
-                codes = [builder.lshr(word, _INTS([2 * shift] * 8)) for word in words]
-                dosages = [_call(builder, _LOOK_UP, _FLOATS, tables[v], codes[v]) for v in range(2)]
-                for k in range(n_vectors):
-                    values = load(address(2, plus(vector, k), plus(sample, 8 * shift)), _FLOATS)
-                    for v in range(2):
-                        total = sums[v, k, shift % chains]
-                        terms = dosages[v], values, builder.load(total)
-                        builder.store(_call(builder, "llvm.fmuladd.v8f32", _FLOATS, *terms), total)
-        for v, k in np.ndindex(2, n_vectors):
-            lanes = builder.load(sums[v, k, 0])
-            for chain in range(1, chains):
-                lanes = builder.fadd(lanes, builder.load(sums[v, k, chain]))
-            name, zero = "llvm.vector.reduce.fadd.v8f32", ir.FloatType()(0.0)
-            total = _call(builder, name, ir.FloatType(), zero, lanes, fastmath=("reassoc",))
-            out = address(3, plus(variant, v), plus(vector, k))
-            builder.store(
-                builder.fadd(builder.load(out), builder.fpext(total, ir.DoubleType())), out
-            )
+        write(Code(builder), *wrap(signature.args[0], arguments[0]))
         return context.get_dummy_value()
 
-    @intrinsic
-    def kernel(
-        _: Any, tile: Any, tables: Any, vectors: Any, sums: Any, a: Any, b: Any, c: Any, d: Any
-    ) -> Any:
-        return types.void(tile, tables, vectors, sums, *[types.intp] * 4), generate
+    def typed(_: Any, arguments: Any) -> Any:
+        return types.void(arguments), generate
 
-    return kernel
-
-
-add_products_1, add_products_2, add_products_4 = map(_products_kernel, (1, 2, 4))
-
-
-@compiled
-def add_products(
-    tile: np.ndarray, tables: np.ndarray, vectors: np.ndarray, sums: np.ndarray, at: int, stop: int
-) -> None:
-    n_groups = tile.shape[1] // GROUP_BYTES
-    while at < stop:
-        width = 4 if stop - at >= 4 else min(stop - at, 2)
-        for first in range(0, n_groups, SEGMENT):
-            last = min(first + SEGMENT, n_groups)
-            for variant in range(0, TILE, 2):
-                if width == 4:
-                    add_products_4(tile, tables, vectors, sums, variant, at, first, last)
-                elif width == 2:
-                    add_products_2(tile, tables, vectors, sums, variant, at, first, last)
-                else:
-                    add_products_1(tile, tables, vectors, sums, variant, at, first, last)
-        at += width
+    return intrinsic(typed)

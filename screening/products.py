@@ -1,0 +1,108 @@
+"""Z'V and ZW in float32, for a block's standardised predictors Z and a few dozen vectors.
+
+Summed over blocks they give the kinship product Z (Z'V), without the kinship matrix.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from . import codes, dense, tiles
+from .block import Block
+from .layout import PANEL, aligned, code_mask, to_panels, widened
+
+
+def _checked(rows: np.ndarray, n_samples: int) -> np.ndarray:
+    """The kernels do not check bounds."""
+    rows = np.asarray(rows)
+    if rows.ndim == 1 and len(rows) and rows.dtype.kind in "iu":
+        rows = rows.astype(np.int64)
+        if rows[0] >= 0 and rows[-1] < n_samples and (rows[1:] > rows[:-1]).all():
+            return rows
+    raise ValueError("rows must be ascending sample indices")
+
+
+class Vectors:
+    """k vectors over `rows`, laid out once for the kernels, reusable over many blocks; picklable.
+
+    With packed blocks, work is done sixteen vectors at a time, and fewer cost as much.
+    """
+
+    def __init__(self, values: np.ndarray, rows: np.ndarray, n_samples: int, packed: bool) -> None:
+        self.rows, self.n_samples, self.packed = _checked(rows, n_samples), n_samples, packed
+        if values.ndim != 2 or values.shape[1] != len(rows):
+            raise ValueError(f"vectors over {len(rows)} rows cannot have shape {values.shape}")
+        self.count = len(values)
+        if packed:
+            self.data = to_panels(values, self.rows, n_samples)
+        else:
+            self.data = np.array(values, np.float32, order="C")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, data=aligned(state["data"]))
+
+    def __sizeof__(self) -> int:  # how Dask weighs what it moves and spills
+        return self.data.nbytes + self.rows.nbytes
+
+    def array(self) -> np.ndarray:
+        """A float32 copy, (k, len(rows))."""
+        if not self.packed:
+            return self.data.copy()
+        by_vector = self.data.take(self.rows, axis=1).swapaxes(1, 2)
+        return np.ascontiguousarray(by_vector.reshape(-1, len(self.rows))[: self.count])
+
+
+class Standardised:
+    """A block's predictors over `rows`: mean-imputed, centred, of unit length.
+
+    A constant one is zero, with a NaN among the `means` and a zero among the `scales`.
+    """
+
+    def __init__(self, block: Block, rows: np.ndarray) -> None:
+        self.block, self.rows = block, _checked(rows, block.n_samples)
+        if block.packed:
+            self._data, mask = widened(block.data), code_mask(self.rows, block.n_samples)
+            *moments, self._tables = codes.standardise(self._data, mask, len(self.rows))
+            self._decode = partial(codes.decode, self._data, self._tables)
+        else:
+            *moments, centres = dense.standardise(block.data, self.rows)
+            self._decode = partial(dense.decode, block.data, centres, moments[2])
+        self.means, self.missing, self.scales = moments
+
+    def scores(self, vectors: Vectors) -> np.ndarray:
+        """Z'v, (k, predictors), in a float64 array."""
+        self._check(vectors)
+        out = np.zeros((vectors.count, len(self.block)))
+        if not self.block.packed:
+            tiles.add_scores(self._decode, self.rows, vectors.data, out)
+            return out
+        for i, panel in enumerate(vectors.data):
+            part = out[i * PANEL : (i + 1) * PANEL]
+            owners = np.zeros(len(part), np.int64)
+            codes.add_scores(self._data, self._tables[None], owners, panel, part)
+        return out
+
+    def accumulate(self, weights: np.ndarray, total: Vectors) -> None:
+        """total += Z w, for weights (k, predictors)."""
+        self._check(total)
+        if weights.shape != (total.count, len(self.block)):
+            raise ValueError(f"weights must be vectors x predictors, not {weights.shape}")
+        if not self.block.packed:
+            total.data += tiles.combination(self._decode, self.rows, weights)
+            return
+        used = np.zeros(total.data.shape[1], np.float32)
+        used[self.rows] = 1
+        for i, panel in enumerate(total.data):
+            part = weights[i * PANEL : (i + 1) * PANEL]
+            codes.add_combination(self._data, self._tables, part, used, panel)
+
+    def values(self, which: np.ndarray | slice) -> np.ndarray:
+        """(len(which), len(rows)) as float32."""
+        return self._decode(np.ascontiguousarray(np.arange(len(self.block))[which]), self.rows)
+
+    def _check(self, vectors: Vectors) -> None:
+        if (vectors.n_samples, vectors.packed) != (self.block.n_samples, self.block.packed):
+            raise ValueError("the vectors are laid out for blocks of another shape or encoding")
+        if not np.array_equal(vectors.rows, self.rows):
+            raise ValueError("the vectors are over other rows than the predictors")
