@@ -1,6 +1,7 @@
 """The operations on 2-bit codes, in plain numba and BLAS. Most have a faster twin in vector code.
 
-`data` is a block's bytes, `widened`. `tables` give each variant's four float32 values, by code.
+`data` is a block's bytes, `widened`. `tables` give each variant's four float32 values, by code,
+with zero for the missing one.
 """
 
 from functools import partial
@@ -65,11 +66,14 @@ def _decode(
     places: np.ndarray,
     first: int,
     words: np.ndarray,
-    gathered: np.ndarray,
+    codes: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Four variants at a time share a byte for each sample, so the rows are picked out once."""
-    spread = words.view(np.uint8)
+    """Four variants at a time share a byte for each sample, so the rows are picked out once.
+
+    `tables` and `out` are viewed as integers, since masking bits vectorises on any processor.
+    """
+    spread, has_gaps = words.view(np.uint8), places[-1] - places[0] >= len(places)
     for start in range(0, len(which), 4):
         height = 4 if start + 4 < len(which) else len(which) - start
         for v in range(height):
@@ -78,25 +82,32 @@ def _decode(
                 byte = np.uint32(source[i])
                 word = np.uint32((byte | byte << 6 | byte << 12 | byte << 18) & 0x03030303)
                 words[i] = words[i] << 2 | word if v else word
-        for i in range(len(gathered)):
-            gathered[i] = spread[places[i]]
-        codes = gathered if len(gathered) else spread[places[0] :]
+        if has_gaps:
+            for i in range(len(codes)):
+                codes[i] = spread[places[i]]
+        else:
+            run = spread[places[0] :]
+            for i in range(len(codes)):
+                codes[i] = run[i]
         for v in range(height):
             j, target, shift = which[start + v], out[start + v], 2 * (height - 1 - v)
-            two, absent, one, none = tables[j, 0], tables[j, 1], tables[j, 2], tables[j, 3]
-            low, high = np.uint8(1 << shift), np.uint8(2 << shift)
+            two, one, none = tables[j, 0], tables[j, 2], tables[j, 3]
+            high, both = np.int32(2 << shift), np.int32(3 << shift)
             for i in range(len(target)):
-                upper, lower = (none, absent) if codes[i] & low else (one, two)
-                target[i] = upper if codes[i] & high else lower
+                code = np.int32(codes[i] & both)
+                target[i] = (
+                    (two & -np.int32(code == 0))
+                    | (one & -np.int32(code == high))
+                    | (none & -np.int32(code == both))
+                )
 
 
 def decode(data: np.ndarray, tables: np.ndarray, which: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """(which, rows) as float32, for ascending rows."""
-    first, has_gaps = rows[0] // 4, rows[-1] - rows[0] >= len(rows)
-    words = np.empty(rows[-1] // 4 + 1 - first, np.uint32)
-    gathered = np.empty(len(rows) if has_gaps else 0, np.uint8)
-    out = np.empty((len(which), len(rows)), np.float32)
-    _decode(data, tables, which, (rows - 4 * first).astype(np.uint32), first, words, gathered, out)
+    first, out = rows[0] // 4, np.empty((len(which), len(rows)), np.float32)
+    places = (rows - 4 * first).astype(np.uint32)
+    room = np.empty(rows[-1] // 4 + 1 - first, np.uint32), np.empty(len(rows), np.int32)
+    _decode(data, tables.view(np.int32), which, places, first, *room, out.view(np.int32))
     return out
 
 

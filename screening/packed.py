@@ -33,7 +33,7 @@ def products(
     """See `Probes.measure`. Each mask is a `code_mask`, and the vectors come from `lay_out`."""
     data = widened(data)
     kinds = [(m, k >= span[1]) for m, span in enumerate(spans) for k in range(span[0], span[2])]
-    out = np.zeros((len(kinds), len(data)))
+    out = np.full((len(kinds), len(data)), 0.0)  # each page of np.zeros would fault twice
     means, missing = np.empty((2, len(masks), len(data)))
 
     @lru_cache(maxsize=1)  # the vectors are in order of mask

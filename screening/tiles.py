@@ -29,7 +29,7 @@ def add_scores(decode: Decode, rows: np.ndarray, vectors: np.ndarray, out: np.nd
 def combination(decode: Decode, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """ZW, (k, rows), for `weights` (k, predictors)."""
     weights = weights.astype(np.float32, copy=False)
-    total = np.zeros((len(weights), len(rows)), np.float32)
+    total = np.zeros((len(rows), len(weights)), np.float32)  # BLAS is faster this way round
     for which, part, tile in _tiles(decode, weights.shape[1], rows):
-        total[:, part] += weights[:, which] @ tile
-    return total
+        total[part] += tile.T @ weights[:, which].T
+    return total.T
