@@ -15,6 +15,7 @@ from uuid import uuid4
 import numpy as np
 
 from .errors import RunError, SisnetError, install_advice, require
+from .remote import is_passing, retried, unreachable
 
 
 def is_url(location: str) -> bool:
@@ -27,6 +28,17 @@ def locate(location: str | os.PathLike[str]) -> str:
     return text.rstrip("/") if is_url(text) else os.path.abspath(os.path.expanduser(text))
 
 
+def local_path(location: str | os.PathLike[str]) -> Path:
+    """Where an output goes. Only a store can be written to a URL."""
+    text = os.fspath(location).removeprefix("file://")
+    if is_url(text):
+        raise SisnetError(
+            f"{text}: results are written to a local disk, not to a URL. Name a local path, and "
+            "copy them from there."
+        )
+    return Path(os.path.expanduser(text))
+
+
 def filesystem(location: str) -> tuple[Any, str]:
     from fsspec.core import url_to_fs
 
@@ -37,27 +49,32 @@ def filesystem(location: str) -> tuple[Any, str]:
         raise SisnetError(f"{location}: no reader for this kind of URL. {advice}") from None
 
 
+def describe(location: str) -> dict[str, Any] | None:
+    """What the file system says of a file, or None if it is not there."""
+    fs, path = filesystem(location)
+    try:
+        return dict(retried(location, lambda: fs.info(path)))
+    except FileNotFoundError:
+        return None
+    except RunError:
+        raise
+    except Exception as error:  # each file system has its own
+        raise unreachable(location, error) from None
+
+
 def exists(location: str) -> bool:
     if not is_url(location):
         return os.path.exists(location)
-    fs, path = filesystem(location)
-    try:
-        fs.invalidate_cache()
-        fs.info(path)
-    except FileNotFoundError:
-        return False
-    except Exception as error:  # each file system has its own
-        raise RunError(
-            f"{location}: cannot be reached ({error}). Check the URL and your credentials."
-        ) from None
-    return True
+    filesystem(location)[0].invalidate_cache()
+    return describe(location) is not None
 
 
 def size_of(location: str) -> int:
     if not is_url(location):
         return os.path.getsize(location)
     fs, path = filesystem(location)
-    return int(fs.size(path))
+    size = retried(location, lambda: fs.size(path))
+    return len(retried(location, lambda: fs.cat_file(path))) if size is None else int(size)
 
 
 _spare_buffers: deque[np.ndarray] = deque(maxlen=4)
@@ -86,7 +103,9 @@ def read_range(location: str, offset: int, length: int) -> np.ndarray:
     """Up to `length` bytes."""
     if is_url(location):
         fs, path = filesystem(location)
-        return np.frombuffer(fs.cat_file(path, start=offset, end=offset + length), np.uint8)
+        raw = retried(location, lambda: fs.cat_file(path, start=offset, end=offset + length))
+        whole = len(raw) > length  # a plain web server ignores the range
+        return np.frombuffer(raw, np.uint8)[offset if whole else 0 :][:length]
     buffer = _buffer(offset, length)
     with open(location, "rb") as file:
         file.seek(offset)
@@ -95,9 +114,59 @@ def read_range(location: str, offset: int, length: int) -> np.ndarray:
 
 def write_bytes(location: str, data: Any) -> None:
     fs, path = filesystem(location)
-    if not is_url(location):
+    if is_url(location):
+        retried(location, lambda: fs.pipe_file(path, bytes(data)))
+    else:
         fs.makedirs(os.path.dirname(path), exist_ok=True)
-    fs.pipe_file(path, bytes(data) if is_url(location) else data)
+        fs.pipe_file(path, data)
+
+
+class _Download(io.RawIOBase):
+    """A file at a URL. After a passing failure it is opened again, and goes on where it was."""
+
+    def __init__(self, location: str) -> None:
+        self.location, self.at = location, 0
+        self.file: Any = None
+        self.can_seek = retried(location, self._opened).seekable()
+
+    def _opened(self) -> Any:
+        if self.file is None:
+            fs, path = filesystem(self.location)
+            self.file = fs.open(path)
+        return self.file
+
+    def _read(self, length: int) -> bytes:
+        try:
+            if self._opened().tell() != self.at:
+                self.file.seek(self.at)
+            return self.file.read(length)
+        except Exception as error:
+            self.file = None
+            if isinstance(error, ValueError) and not is_passing(error):  # it serves no ranges
+                raise unreachable(self.location, error) from None
+            raise
+
+    def readinto(self, buffer: Any) -> int:
+        raw = retried(self.location, lambda: self._read(len(buffer)))
+        buffer[: len(raw)] = raw
+        self.at += len(raw)
+        return len(raw)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        end = size_of(self.location) if whence == os.SEEK_END else 0
+        self.at = offset + (self.at if whence == os.SEEK_CUR else end)
+        return self.at
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return self.can_seek
+
+    def close(self) -> None:
+        if self.file is not None:
+            self.file.close()
+        super().close()
 
 
 @contextmanager
@@ -108,9 +177,11 @@ def open_binary(location: str) -> Iterator[IO[bytes]]:
     if os.path.isdir(location):
         raise SisnetError(f"{location}: this is a folder, where a file is needed.")
     with (
-        filesystem(location)[0].open(location) if is_url(location) else open(location, "rb") as file
+        io.BufferedReader(_Download(location), 1 << 20)
+        if is_url(location)
+        else open(location, "rb") as file
     ):
-        magic = file.peek(4)[:4] if not is_url(location) else read_range(location, 0, 4).tobytes()
+        magic = file.peek(4)[:4]
         damage: tuple[type[Exception], ...] = (EOFError, gzip.BadGzipFile, zlib.error)
         stream: Any = file
         if magic[:2] == b"\x1f\x8b":
@@ -125,20 +196,6 @@ def open_binary(location: str) -> Iterator[IO[bytes]]:
                 f"{location}: the compressed data is cut short or damaged ({error}). Copy the file "
                 "again."
             ) from None
-
-
-def signature(*locations: str) -> str:
-    """Changes when a file, or any file in a folder, is rewritten."""
-    from xxhash import xxh3_64
-
-    digest = xxh3_64()
-    for location in locations:
-        fs, path = filesystem(location)
-        for name, info in sorted(fs.find(path, detail=True).items()):
-            if info.get("islink"):
-                info = fs.info(os.path.realpath(name))
-            digest.update(repr([name, *(info.get(k) for k in ("size", "mtime", "ETag"))]).encode())
-    return digest.hexdigest()
 
 
 @contextmanager
@@ -167,6 +224,11 @@ def write_failure(path: object, error: OSError) -> RunError:
 def refuse_existing(path: Path, overwrite: bool) -> None:
     if path.is_dir():
         raise SisnetError(f"{path} is a folder. Name a file to write.")
+    if path.exists() and not path.is_file():
+        raise SisnetError(f"{path} is a device or a pipe. Name a file to write.")
     if path.exists() and not overwrite:
         raise SisnetError(f"{path} exists already. Choose another name, or give --overwrite.")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise write_failure(path, error) from None

@@ -1,8 +1,10 @@
 import subprocess
 import sys
 
+import dask.array as da
 import numpy as np
 import pytest
+import zarr
 from helpers import matrix, read_tsv
 
 import sisnet
@@ -75,6 +77,21 @@ def test_old_work_is_never_mixed_with_new(cli, command, tmp_path):
 def test_saved_work_is_tied_to_an_array_s_contents():
     first, same, other = (sisnet.open(np.eye(5) * scale).signature() for scale in (1, 1, 2))
     assert first == same != other
+
+
+@pytest.mark.parametrize("kind", ["dask", "zarr", "link", "masked"])
+def test_and_to_what_lies_behind_an_array(tmp_path, kind):
+    array = zarr.create_array(tmp_path / "x.zarr", data=np.eye(5), chunks=(5, 2))
+    (tmp_path / "link").symlink_to("x.zarr")
+    source = {
+        "dask": lambda: da.from_zarr(str(tmp_path / "x.zarr")),
+        "zarr": lambda: array,
+        "link": lambda: tmp_path / "link",
+        "masked": lambda: np.ma.masked_array(np.eye(5), array[:] > 1),
+    }[kind]
+    first, same = (sisnet.open(source()).signature() for _ in range(2))
+    array[4, 4] = 7.25
+    assert first == same != sisnet.open(source()).signature()
 
 
 def test_two_runs_cannot_share_a_folder(command, tmp_path):

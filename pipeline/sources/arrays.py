@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import SisnetError, some
+from ..remote import is_unreachable, unreachable
 from ..screening.block import Block
 from ..tables.table import Samples, index_ids
 from .base import MAX_CHUNK_BYTES, Dataset, Features, float_type, text
+from .signatures import array_signature, content_signature
 
 SLAB_BYTES = 128 << 20  # the most that a block grows to, to span whole chunks
 
@@ -59,9 +61,7 @@ class Array(Dataset):
     def signature(self) -> str:
         if not self.in_memory and self.location != "X":
             return super().signature()
-        from dask.tokenize import tokenize
-
-        return tokenize(self.array)
+        return array_signature(self.array) or content_signature(self)
 
     def fit_blocks_to(self, chunk_features: int) -> bool:
         """Make blocks of whole chunks. False if those are too wide to hold."""
@@ -117,6 +117,8 @@ def zarr_errors(location: str) -> Iterator[None]:
     except (SisnetError, MemoryError):
         raise
     except Exception as error:  # each codec has its own
+        if is_unreachable(error):
+            raise unreachable(location, error) from error
         raise SisnetError(
             f"{location}: a chunk or its metadata is damaged or missing ({type(error).__name__}: "
             f"{str(error)[:200]}). Copy or convert the data again."

@@ -9,9 +9,10 @@ import numpy as np
 
 from .. import _version
 from ..errors import RunError, SisnetError, size_text, some
-from ..files import signature
+from ..remote import retried
 from ..screening.block import Block, packed_width
 from ..tables.table import Samples, Table
+from .signatures import content_signature, file_signature
 
 BLOCK_BYTES = 8 << 20
 MAX_SAMPLES = 20_000_000
@@ -85,8 +86,16 @@ class Dataset:
         """Traits that came with the predictors, in the samples' order."""
         return None
 
+    def origins(self) -> list[Any]:
+        """The files, arrays and other data sets that it is read from."""
+        held = vars(self)
+        arrays = [value for value in held.values() if hasattr(value, "chunks")]
+        named = [] if self.location == "X" else self.files
+        return [*named, *held.get("parts", ()), *arrays, held.get("array")]
+
     def signature(self) -> str:
-        return signature(*self.files)
+        """Changes when the values do. They are read only if the files do not tell."""
+        return file_signature(self.files, self.origins()) or content_signature(self)
 
     def boundaries(self) -> np.ndarray:
         return np.append(np.arange(0, self.n_features, self.block_features), self.n_features)
@@ -103,7 +112,7 @@ class Dataset:
                 f"{self.version}. Install the same version on both."
             )
         try:
-            block = self.read_block(start, stop)
+            block = retried(self.location, lambda: self.read_block(start, stop))
         except OSError as error:
             raise RunError(
                 f"{self.location}: cannot be read ({error}). On a cluster, every worker must see "

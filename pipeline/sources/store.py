@@ -1,12 +1,11 @@
 """Reading sisnet's own store. docs/formats.md gives the layout."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from xxhash import xxh3_64_hexdigest, xxh3_64_intdigest
 
-from ..errors import SisnetError
+from ..errors import RunError, SisnetError
 from ..files import exists, read_range
 from ..records import VARIANT_FIELDS
 from ..screening.block import Block, stack
@@ -21,9 +20,12 @@ UNFINISHED = "the store is unfinished. Run the same `sisnet convert` again to co
 
 def store_attributes(location: str) -> dict[str, Any] | None:
     """None unless this is a sisnet store."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
+    try:
         return dict(read_json(location)["attributes"]["sisnet"])
-    return None
+    except RunError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def chunk_location(store: str, chunk: int) -> str:
