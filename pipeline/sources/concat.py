@@ -10,6 +10,7 @@ from ..screening.block import Block, stack
 from ..tables.join import keys, repeats
 from ..tables.table import Samples, Table
 from .base import Dataset, Features, join_features
+from .signatures import array_signature
 
 
 class Concat(Dataset):
@@ -91,7 +92,8 @@ class Concat(Dataset):
                 yield offset + start, {name: batch[name] for name in shared}
 
     def signature(self) -> str:
-        return "".join(part.signature() for part in self.parts)
+        order = [None if rows is None else array_signature(rows) for rows in self.rows]
+        return repr([[part.signature() for part in self.parts], order])
 
 
 def _match(first: Dataset, other: Dataset) -> np.ndarray:

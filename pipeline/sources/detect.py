@@ -156,7 +156,9 @@ def open_zarr(location: str, scratch: Scratch) -> Dataset:
             return Store(location, about)
         import zarr
 
-        node = zarr.open(location, mode="r")
+        from .zarr_store import readable_store
+
+        node = zarr.open(readable_store(location), mode="r")
         if isinstance(node, zarr.Array):
             return ZarrArray(node, location)
         if "call_genotype" in node:
