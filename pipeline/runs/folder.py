@@ -12,7 +12,8 @@ from zipfile import BadZipFile
 import numpy as np
 
 from ..errors import RunError, SisnetError
-from ..files import atomic, write_failure
+from ..files import atomic, local_path, write_failure
+from .inputs import Inputs
 from .lock import exclusive
 
 WORK = ".sisnet-work"
@@ -44,11 +45,29 @@ class Saved:
             path.unlink()
 
 
-class Output:
-    """Write files into `staging`. They move into the folder when the run has succeeded."""
+def written_by_sisnet(path: Path) -> bool:
+    """Whether something under an output's name is such an output, and not the user's own."""
+    if path.is_dir():
+        return path.suffix == ".zarr" and (path / "zarr.json").is_file()
+    with suppress(OSError), open(path, "rb") as file:
+        start = file.read(500)
+        marks = {".tsv": start.startswith(b"trait\t"), ".html": b'content="sisnet"' in start}
+        return marks.get(path.suffix, path.suffix != ".zarr")
+    return False
 
-    def __init__(self, folder: Path, outputs: Sequence[str], overwrite: bool) -> None:
-        self.folder, self.outputs, self.overwrite = folder, outputs, overwrite
+
+class Output:
+    """Write files and folders into `staging`. They move into place when the run has succeeded.
+
+    Call `resume` first, once the inputs are open. Nothing is written or removed before that.
+    """
+
+    def __init__(
+        self, folder: Path, outputs: Sequence[str], overwrite: bool, inputs: Inputs
+    ) -> None:
+        self.folder, self.outputs, self.overwrite, self.inputs = folder, outputs, overwrite, inputs
+        self.begun = False
+        self.keep_others = False  # an earlier result's files, where this one has none of that name
         self.work = folder / WORK
         self.staging, self.pieces = self.work / "staging", self.work / "pieces"
         self.earlier: dict[str, Any] | None = None
@@ -57,6 +76,7 @@ class Output:
 
     def resume(self, identity: dict[str, Any]) -> Saved:
         """The saved work of a run with this same identity. Any other work is never used."""
+        self._guard()
         identity = json.loads(json.dumps(identity))
         if self.earlier != identity:
             if self.earlier and not self.overwrite and any(self.pieces.glob("*.npz")):
@@ -70,8 +90,30 @@ class Output:
             shutil.rmtree(self.pieces, ignore_errors=True)
             with atomic(self.work / "run.json") as path:
                 path.write_text(json.dumps(identity))
+        self.begun = True
+        shutil.rmtree(self.staging, ignore_errors=True)
+        self.staging.mkdir()
         self.pieces.mkdir(exist_ok=True)
         return Saved(self.pieces)
+
+    def left_by_another(self) -> list[str]:
+        """The outputs in the folder that are neither staged nor of the result that is."""
+        marks = [folder / self.outputs[-1] for folder in (self.folder, self.staging)]
+        with suppress(OSError, ValueError):
+            if json.loads(marks[0].read_bytes()) == json.loads(marks[1].read_bytes()):
+                return []
+        unstaged = (name for name in self.outputs if not (self.staging / name).exists())
+        return [name for name in unstaged if written_by_sisnet(self.folder / name)]
+
+    def _guard(self) -> None:
+        paths = [self.folder / name for name in self.outputs]
+        self.inputs.guard(self.work, *paths)
+        for path in paths:
+            if path.is_dir() and not written_by_sisnet(path):
+                raise SisnetError(
+                    f"{path} is a folder that sisnet did not write, and the result needs that "
+                    "name. Move it, or choose another output folder."
+                )
 
     def _refuse_existing(self) -> None:
         if not self.overwrite and (
@@ -84,30 +126,45 @@ class Output:
 
     def _publish(self) -> None:
         """The last of `outputs` marks a whole result, so it goes first and arrives last."""
+        self._guard()
         (self.work / "publishing").touch()
+        old = self.work / "old"
+        shutil.rmtree(old, ignore_errors=True)
+        old.mkdir()
         for name in reversed(self.outputs):
-            (self.folder / name).unlink(missing_ok=True)
+            path = self.folder / name
+            stale = not self.keep_others and written_by_sisnet(path)
+            if os.path.lexists(path) and (stale or (self.staging / name).exists()):
+                os.replace(path, old / name)
         for name in self.outputs:
             if (self.staging / name).exists():
                 os.replace(self.staging / name, self.folder / name)
 
+    def _tidy(self, finished: bool) -> None:
+        spent = self.begun and (finished or not any(self.pieces.glob("*.npz")))
+        if spent or [path.name for path in self.work.glob("*")] == ["lock"]:
+            shutil.rmtree(self.work, ignore_errors=True)
+
 
 @contextmanager
 def output_folder(
-    location: str | os.PathLike[str], outputs: Sequence[str], overwrite: bool
+    location: str | os.PathLike[str],
+    outputs: Sequence[str],
+    overwrite: bool,
+    inputs: Inputs | None = None,
 ) -> Iterator[Output]:
-    folder = Path(location)
+    """`inputs` may grow while the run lasts: it is checked again before anything is replaced."""
+    folder = local_path(location)
     if folder.exists() and not folder.is_dir():
         raise SisnetError(f"{folder} is a file, where an output folder is needed.")
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
         with exclusive(folder / WORK, folder):
-            output, finished = Output(folder, outputs, overwrite), False
+            output, finished = Output(folder, outputs, overwrite, inputs or Inputs()), False
             try:
+                output._guard()
                 if not (output.earlier and (output.work / "publishing").exists()):
                     output._refuse_existing()
-                shutil.rmtree(output.staging, ignore_errors=True)
-                output.staging.mkdir()
                 yield output
                 output._publish()
                 finished = True
@@ -117,11 +174,10 @@ def output_folder(
                 finished = not (precious or isinstance(error, RunError))
                 raise
             finally:
-                if finished or not any(output.pieces.glob("*.npz")):
-                    shutil.rmtree(output.work, ignore_errors=True)
-                    for path in created:
-                        with suppress(OSError):
-                            path.rmdir()
+                output._tidy(finished)
+                for path in created:
+                    with suppress(OSError):
+                        path.rmdir()
     except OSError as error:
         if error.filename and not str(error.filename).startswith(str(folder)):
             raise

@@ -1,14 +1,11 @@
 """Writing a store: chunks in parallel, resumable, and marked complete last."""
 
 import json
-import os
-import shutil
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,15 +14,17 @@ from xxhash import xxh3_64_intdigest
 from zarr.codecs import GzipCodec
 
 from .._version import __version__
-from ..errors import RunError, SisnetError, count
-from ..files import exists, filesystem, is_url, read_range, write_bytes, write_failure
+from ..errors import RunError, count
+from ..files import exists, filesystem, read_range, write_bytes
 from ..messages import Messages
-from ..runs.lock import exclusive
+from ..remote import retried
+from ..runs.inputs import Inputs
 from ..screening.block import InfiniteValueError, pack_dosages, packed_width
 from ..screening.runner import Graph, Runner
 from .base import BLOCK_BYTES, MAX_CHUNK_BYTES, NAME_BATCH, Dataset, Features, join_features
-from .store import FORMAT_VERSION, chunk_location, store_attributes
+from .store import FORMAT_VERSION, chunk_location
 from .store_arrays import write_chunk
+from .store_place import workplace
 
 _JOURNAL = "unfinished.json"
 _WAVE = 4096  # chunks to a graph
@@ -42,14 +41,12 @@ def write_store(
     messages: Messages,
     overwrite: bool,
     chunk_size: int | None,
+    inputs: Inputs,
 ) -> None:
     """`open_input` is given a folder for any temporary copy that it needs."""
-    with _workplace(target, overwrite) as (work, scratch):
-        data = open_input(scratch)
+    with workplace(target, overwrite, inputs, open_input) as (work, data):
         for note in data.notes:
             messages.note(note)
-        if not data.in_memory and any(f"{name}/".startswith(f"{target}/") for name in data.files):
-            raise SisnetError(f"{target} is the input itself. Choose another name for the store.")
         try:
             try:
                 hard_calls = data.packed or pack_dosages(data.read(0, 1).data) is not None
@@ -58,46 +55,6 @@ def write_store(
                 _Writer(data, work, False, chunk_size, messages).write(runner)
         except InfiniteValueError as error:
             raise data.infinity_error(*error.args) from None
-
-
-@contextmanager
-def _workplace(target: str, overwrite: bool) -> Iterator[tuple[str, str | None]]:
-    """Where to build. A local store is built beside its name; an object store cannot rename."""
-    fs, path = filesystem(target)
-    if exists(target) and (not fs.isdir(path) or fs.ls(path)):
-        about = store_attributes(target)
-        if about is None:
-            raise SisnetError(
-                f"{target} exists and is not a sisnet store, so it is left alone. Choose another "
-                "name."
-            )
-        if about.get("complete") and not overwrite:
-            raise SisnetError(f"{target} exists already. Choose another name, or give --overwrite.")
-    if is_url(target):
-        yield target, None
-        return
-    outer = Path(f"{target}.partial")
-    if outer.exists() and not set(os.listdir(outer)) <= {"lock", "store", "scratch", "old"}:
-        raise SisnetError(
-            f"{outer} is in the way, and sisnet did not make it. Move it, or choose another name."
-        )
-    try:
-        with exclusive(outer, target):
-            for leftover in ("scratch", "old"):
-                shutil.rmtree(outer / leftover, ignore_errors=True)
-            (outer / "scratch").mkdir()
-            try:
-                yield str(outer / "store"), str(outer / "scratch")
-            except SisnetError as error:
-                if not isinstance(error, RunError):
-                    shutil.rmtree(outer, ignore_errors=True)
-                raise
-            if os.path.exists(target):
-                os.replace(target, outer / "old")
-            os.replace(outer / "store", target)
-            shutil.rmtree(outer, ignore_errors=True)
-    except OSError as error:
-        raise write_failure(target, error) from None
 
 
 def _write_chunk(
@@ -150,8 +107,11 @@ class _Writer:
         self.saved_at = 0.0
 
     def _journal(self) -> dict[str, Any]:
-        with suppress(OSError, ValueError):
-            journal = json.loads(self.fs.cat_file(f"{self.path}/{_JOURNAL}"))
+        if not exists(f"{self.store}/{_JOURNAL}"):
+            return {}
+        text = retried(self.store, lambda: self.fs.cat_file(f"{self.path}/{_JOURNAL}"))
+        with suppress(ValueError):
+            journal = json.loads(text)
             if self.origin and journal["origin"] == self.origin:
                 return dict(journal)
             self.messages.status(
@@ -161,8 +121,9 @@ class _Writer:
 
     def _save_journal(self) -> None:
         journal = {"origin": self.origin, "pack": self.pack, "digests": self.digests}
-        self.fs.pipe_file(f"{self.path}/{_JOURNAL}.new", json.dumps(journal).encode())
-        self.fs.mv(f"{self.path}/{_JOURNAL}.new", f"{self.path}/{_JOURNAL}")
+        write_bytes(f"{self.store}/{_JOURNAL}.new", json.dumps(journal).encode())
+        path = f"{self.path}/{_JOURNAL}"
+        retried(self.store, lambda: self.fs.mv(f"{path}.new", path))
         self.saved_at = time.monotonic()
 
     def write(self, runner: Runner) -> None:
@@ -219,7 +180,12 @@ class _Writer:
                     graph.add("convert", write, source, i, self.digests.get(i))
                     for i in range(first, min(first + _WAVE, n_chunks))
                 ]
-                runner.run(graph, outputs, receive)
+                try:
+                    runner.run(graph, outputs, receive)
+                except RunError:
+                    with suppress(OSError, RunError):
+                        self._save_journal()
+                    raise
                 if None in self.digests.values():
                     raise _NotHardCalls
         self._save_journal()
