@@ -92,6 +92,15 @@ class Runner:
                 with ThreadPoolExecutor(self.threads or CPU_COUNT) as pool:  # no task outlives this
                     get(graph.tasks, sinks, pool=pool, callbacks=callbacks)
 
+    def hold(self, value: Any) -> Any:
+        """A future of a value that many graphs use, sent once.
+
+        It is a task, not scattered data: the scheduler keeps it, so it needs no worker to be
+        there yet, and comes back if the workers that held it are lost.
+        """
+        graph = Graph()
+        return self.client.get(graph.tasks, [graph.share("source", value).key], sync=False)[0]
+
     def compute(self, graph: Graph, outputs: Sequence[TaskRef]) -> list[Any]:
         results: list[Any] = [None] * len(outputs)
         self.run(graph, outputs, results.__setitem__)

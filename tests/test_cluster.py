@@ -8,9 +8,11 @@ from pathlib import Path
 
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
-from helpers import ROOT, assert_same_model, tool
+from helpers import ROOT, assert_same_model, linear_data, tool
 
 import sisnet
+from sisnet.runs.memory import Capacity, _group_limits
+from sisnet.screening.runner import Runner
 
 
 def free_port():
@@ -60,6 +62,62 @@ def test_a_worker_killed_mid_scan_changes_nothing(cohort, fitted, tmp_path):
             sisnet.fit(f"{cohort}.zarr", f"{cohort}.pheno", quiet=True), fitted, rtol=0
         )
     assert marker.exists()
+
+
+def empty_cluster(memory_limit):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    return LocalCluster(
+        n_workers=0, threads_per_worker=1, processes=False, memory_limit=memory_limit, **options
+    )
+
+
+def test_an_array_is_sent_once_and_outlives_every_worker(monkeypatch):
+    X, y = linear_data(0, 60, 300)
+    expected, held, hold = sisnet.fit(X, y, quiet=True), [], Runner.hold
+
+    def then_lose_the_workers(runner, value):
+        held.append(hold(runner, value))
+        held[-1].result()
+        for worker in list(local.workers.values()):
+            local.sync(worker.close)
+        local.scale(len(local.worker_spec) + 1)
+        return held[-1]
+
+    monkeypatch.setattr(Runner, "hold", then_lose_the_workers)
+    with empty_cluster(0) as local, Client(local):
+        local.scale(1)
+        assert_same_model(sisnet.fit(X, y, quiet=True), expected)
+    assert len(held) == 1
+
+
+def test_an_adaptive_cluster_starts_a_worker_whose_memory_counts():
+    with empty_cluster(1 << 32) as local, Client(local) as client:
+        local.adapt(minimum=0, maximum=1, interval="100ms")
+        assert Capacity.of(client, None).limit == 0.8 * (1 << 32)
+        assert len(sisnet.fit(*linear_data(0, 60, 300), quiet=True).coefficients) >= 3
+
+
+@pytest.mark.parametrize(
+    ("group", "mount", "file"),
+    [
+        ("0::/slurm/job/step", "", "sys/fs/cgroup/slurm/job/memory.max"),
+        ("0::/pods/ours/job/step", "", "sys/fs/cgroup/job/memory.high"),
+        ("4:memory:/docker/ab/job/step", "", "sys/fs/cgroup/memory/job/memory.limit_in_bytes"),
+        (
+            "4:cpu,memory:/job/step",
+            "1 0 0:1 / /groups rw - cgroup cgroup rw,cpu,memory",
+            "groups/job/memory.limit_in_bytes",
+        ),
+    ],
+)
+def test_the_limit_of_a_nested_control_group(tmp_path, group, mount, file):
+    for folder in tmp_path / "proc/self", (tmp_path / file).with_name("step"):
+        folder.mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text(group)
+    (tmp_path / "proc/self/mountinfo").write_text(mount)
+    (tmp_path / file).write_text("12345\n")
+    (folder / "memory.max").write_text("max\n")
+    assert list(_group_limits(tmp_path)) == [12345]
 
 
 def test_another_version_on_the_cluster_is_refused(client, cohort, monkeypatch):

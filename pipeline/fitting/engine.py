@@ -123,7 +123,7 @@ class Engine:
             with cluster_errors(runner.client):
                 check_versions(runner.client, messages)
                 if data.in_memory:
-                    handle = runner.client.scatter([data], broadcast=True, hash=False)[0]
+                    handle = runner.hold(data)
         self.layout = Layout(data, handle)
 
     @cached_property

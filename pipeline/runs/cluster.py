@@ -140,17 +140,27 @@ def check_versions(client: Any, messages: Messages) -> None:
             return None
         return _version.__version__
 
-    workers = client.run(version)
-    for name, found in {"the scheduler": client.run_on_scheduler(version), **workers}.items():
+    def require(who: str, found: str | None) -> None:
         if found != __version__:
             has = f"sisnet {found}" if found else "no sisnet"
-            who = name if name == "the scheduler" else f"the worker {name}"
             raise RunError(
                 f"{who} has {has}, and this process has version {__version__}. Install the same "
                 "version on all of them."
             )
-    if not workers:
+
+    require("the scheduler", client.run_on_scheduler(version))
+    if not client.nthreads():
         messages.status("The cluster has no workers yet. Waiting for the first to join.")
+        workers_of(client)
+    for name, found in client.run(version, on_error="ignore").items():  # one may be leaving
+        require(f"the worker {name}", found)
+
+
+def workers_of(client: Any) -> list[dict[str, Any]]:
+    """Waits for at least one. It does so with a task, since that is what starts an adaptive one."""
+    while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
+        client.submit(int, pure=False).result()
+    return list(workers.values())
 
 
 @contextmanager

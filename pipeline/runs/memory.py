@@ -1,5 +1,6 @@
 """Estimate a run's memory before it reads any data, and size batches to what there is."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ from dask.system import CPU_COUNT
 
 from ..errors import SisnetError, size_text
 from ..screening.block import BlockSource
+from .cluster import workers_of
 
 LIBRARIES = 300 << 20  # Python, numba, Dask, zarr and matplotlib, idle
 WORKER_LIBRARIES = 210 << 20
@@ -30,13 +32,9 @@ class Capacity:
     def of(cls, client: Any, threads: int | None) -> "Capacity":
         if client is None:
             return cls(_local_limit(), threads or CPU_COUNT, False)
-        workers = client.scheduler_info(n_workers=-1)["workers"].values()
-        limit = min(
-            (worker["memory_limit"] or float("inf") for worker in workers), default=float("inf")
-        )
-        return cls(
-            WORKER_PAUSE * limit, max((worker["nthreads"] for worker in workers), default=1), True
-        )
+        workers = workers_of(client)
+        limit = min(worker["memory_limit"] or float("inf") for worker in workers)
+        return cls(WORKER_PAUSE * limit, max(worker["nthreads"] for worker in workers), True)
 
     @property
     def idle(self) -> int:
@@ -62,19 +60,34 @@ class Capacity:
 
 
 def _local_limit() -> float:
-    limit = psutil.virtual_memory().available + LIBRARIES
-    with suppress(OSError):  # a container's or a batch job's allowance
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controller, name = line.split(":", 2)
-            if controller in ("", "memory"):
-                for group in (Path(name), *Path(name).parents):
-                    file = "memory.limit_in_bytes" if controller else "memory.max"
-                    with suppress(OSError, ValueError):
-                        limit = min(
-                            limit,
-                            int(Path(f"/sys/fs/cgroup/{controller}{group}/{file}").read_text()),
-                        )
-    return float(limit)
+    return float(min([psutil.virtual_memory().available + LIBRARIES, *_group_limits(Path("/"))]))
+
+
+def _lines(path: Path) -> list[str]:
+    with suppress(OSError, ValueError):
+        return path.read_text().splitlines()
+    return []
+
+
+def _group_limits(root: Path) -> Iterator[int]:
+    """A container's or a batch job's allowance: that of our control group, and of each above."""
+    mounts = {"cgroup2": {"sys/fs/cgroup"}, "cgroup": {"sys/fs/cgroup/memory"}}
+    for fields in map(str.split, _lines(root / "proc/self/mountinfo")):
+        if fields[-3] == "cgroup2" or (fields[-3] == "cgroup" and "memory" in fields[-1]):
+            mounts[fields[-3]].add(fields[4].lstrip("/"))
+    for line in _lines(root / "proc/self/cgroup"):
+        _, controllers, name = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        files = ("memory.limit_in_bytes",) if controllers else ("memory.max", "memory.high")
+        parts = Path(name).parts[1:]
+        for mount in mounts["cgroup" if controllers else "cgroup2"]:
+            # A container mounts its own group as the top, but is told the host's name for it.
+            tails = (Path(*parts[i:]) for i in range(len(parts)))
+            group = next((tail for tail in tails if (root / mount / tail).is_dir()), Path(*parts))
+            for folder in group, *group.parents:
+                for file in files:
+                    yield from map(int, filter(str.isdecimal, _lines(root / mount / folder / file)))
 
 
 def step_bytes(data: BlockSource, n_gathered: int, n_vectors: int) -> int:
