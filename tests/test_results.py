@@ -72,19 +72,21 @@ def test_another_cohort_scores_the_same(cohort, fitted, dosages, tmp_path, chang
 
 
 def test_absent_variants_take_their_mean_until_most_weight_is_gone(
-    fitted, dosages, tmp_path, capsys
+    cohort, fitted, dosages, tmp_path, capsys
 ):
+    bed = open_bed(f"{cohort}.bed")
+    place = {"chromosome": bed.chromosome, "bp_position": bed.bp_position}
     columns, alleles = fitted.coefficients["column"].to_numpy(), np.array(["G"] * 3000)
     alleles[columns[-1]] = "C"
     blanked = np.where(np.arange(3000) == columns[-1], np.nan, dosages)
     np.testing.assert_allclose(
-        fitted.predict(write_bed(tmp_path / "x", dosages, allele_2=alleles)),
+        fitted.predict(write_bed(tmp_path / "x", dosages, allele_2=alleles, **place)),
         fitted.predict(blanked),
     )
     assert "1 with other alleles" in capsys.readouterr().err
     alleles[columns] = "C"
     with pytest.raises(sisnet.SisnetError, match="100% of its weight"):
-        fitted.predict(write_bed(tmp_path / "x", dosages, allele_2=alleles))
+        fitted.predict(write_bed(tmp_path / "x", dosages, allele_2=alleles, **place))
 
 
 def test_plink2_scores_our_export_as_we_do(cohort, fitted, tmp_path):

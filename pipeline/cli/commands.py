@@ -1,5 +1,6 @@
 """What each command does with its parsed arguments."""
 
+import shlex
 from argparse import Namespace
 from inspect import signature
 from pathlib import Path
@@ -7,12 +8,14 @@ from typing import Any
 
 from .. import api
 from ..errors import SisnetError, count, size_text
-from ..files import refuse_existing
+from ..files import local_path, refuse_existing
 from ..messages import Messages
 from ..options import in_range
 from ..results.report import write_report
 from ..results.tsv import write_tsv
 from ..runs.cluster import connect
+from ..runs.folder import written_by_sisnet
+from ..runs.inputs import Inputs
 from ..runs.memory import Capacity, estimate
 from ..screening.query import d_n
 
@@ -23,6 +26,10 @@ def _given(args: Namespace, *names: str) -> dict[str, Any]:
     return {
         name: value for name, value in vars(args).items() if name in names and value is not None
     }
+
+
+def _cluster_files(args: Namespace) -> Inputs:
+    return Inputs(args.scheduler, args.tls_ca_file, args.tls_cert, args.tls_key)
 
 
 def _client(args: Namespace) -> Any:
@@ -73,12 +80,21 @@ def convert(args: Namespace) -> None:
 
 
 def predict(args: Namespace) -> None:
-    result, out = api.load(args.result), Path(args.out)
+    from ..scoring.predict import predictions
+
+    result, out = api.load(args.result), local_path(args.out)
+    result._require_fit()
+    inputs = result._read(args.input, args.covar, _cluster_files(args))
+    inputs.guard(out)
     refuse_existing(out, args.overwrite)
-    data = api.open(args.input, transpose=args.transpose, quiet=args.quiet)
+    data = inputs.add(api.open(args.input, transpose=args.transpose, quiet=args.quiet))
+    inputs.guard(out)
     with _client(args) as client:
-        write_tsv(out, result._predictions(data, args.covar, client, Messages(args.quiet)))
-    print(f"Wrote {out}: {count(data.n_samples, 'sample')}, {count(len(result.traits), 'trait')}.")
+        table = predictions(result._run, data, args.covar, client, Messages(args.quiet), True)
+    write_tsv(out, table)
+    n_traits = len(result.traits)
+    n_samples = len(table["sample"]) // n_traits
+    print(f"Wrote {out}: {count(n_samples, 'sample')}, {count(n_traits, 'trait')}.")
 
 
 def export(args: Namespace) -> None:
@@ -87,14 +103,16 @@ def export(args: Namespace) -> None:
     intercept = result._model(args.trait).intercept
     print(f"Wrote {args.out}. Add the intercept, {intercept!r}, to its summed scores.")
     if args.format == "plink2":
-        score = f"--score {args.out} 1 2 3 header cols=+scoresums"
-        print(f"Use it with: plink2 {score} --read-freq {args.out}.afreq")
+        weights, frequencies = (shlex.quote(f"{args.out}{end}") for end in ("", ".afreq"))
+        score = f"--score {weights} 1 2 3 header cols=+scoresums"
+        print(f"Use it with: plink2 {score} --read-freq {frequencies}")
 
 
 def report(args: Namespace) -> None:
     result, path = api.load(args.result), Path(args.result)
     path = (path.parent if path.is_file() else path) / "report.html"
-    if path.exists() and not args.overwrite and b'content="sisnet"' not in path.read_bytes()[:500]:
+    Inputs(args.result).guard(path)
+    if path.exists() and not args.overwrite and not written_by_sisnet(path):
         raise SisnetError(
             f"{path} exists, and sisnet did not write it. Give --overwrite to replace it."
         )

@@ -1,102 +1,187 @@
 """A model as a scoring file for other tools. Ids are written exactly."""
 
-from collections.abc import Iterable, Sequence
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import NamedTuple
+
+import numpy as np
 
 from ..errors import SisnetError, some
 from ..families import family_named
-from ..files import atomic, refuse_existing
+from ..files import atomic, is_url, open_binary, refuse_existing
 from ..messages import Messages
-from ..records import Run, TraitResult
-from ..tables.join import repeats
+from ..records import Input, Run, TraitResult
+from ..runs.inputs import Inputs
+from ..scoring.alleles import seen
+from ..scoring.chromosomes import UNPLACED, catalog_names
+from ..scoring.locating import known_chromosomes, predictor_table
+from ..sources.base import Features, labels
+from ..sources.detect import open_dataset
 
-
-class _Variant(NamedTuple):
-    column: int
-    coef: float
-    mean: float
-    feature: str
-    id: str
-    chrom: str
-    pos: int
-    effect_allele: str
-    other_allele: str
-
-    @property
-    def counted(self) -> list[str]:
-        """A multi-allelic variant's dosage sums its ALT alleles, so each gets the weight."""
-        return self.effect_allele.split(",")
+BATCH = 1 << 16
+_MOST_VCF_BYTES = 1 << 28  # to look through for repeated ids
+_BUILDS = {
+    **dict.fromkeys(("grch38", "hg38", "b38", "38"), "GRCh38"),
+    **dict.fromkeys(("grch37", "hg19", "b37", "37"), "GRCh37"),
+    **dict.fromkeys(("ncbi36", "hg18"), "NCBI36"),
+    **dict.fromkeys(("ncbi35", "hg17"), "NCBI35"),
+    **dict.fromkeys(("nr", ""), "NR"),
+}
+File = tuple[list[str], list[np.ndarray]]  # the lines of its header, and its columns
 
 
 def export(
-    run: Run, model: TraitResult, path: Path, format: str, genome_build: str, overwrite: bool
+    run: Run,
+    model: TraitResult,
+    path: Path,
+    format: str,
+    genome_build: str,
+    overwrite: bool,
+    inputs: Inputs,
 ) -> None:
     effects = model.effects
+    if format not in ("plink2", "pgs"):
+        raise SisnetError(f"format is {format!r}: choose from plink2, pgs.")
     if not run.input.variants:
         raise SisnetError(
             "this model's predictors are not variants with alleles. Use coefficients.tsv instead."
         )
     if not len(effects.column):
         raise SisnetError(f"the model of {model.trait!r} is empty, so there is nothing to export.")
-    numbers = effects.column.tolist(), effects.coef.tolist(), effects.mean.tolist()
-    names = (run.names.of(effects.column, name) for name in _Variant._fields[3:])
-    variants = sorted(map(_Variant, *numbers, *names))
+    order = np.argsort(effects.column)
+    variants = predictor_table(run, effects.column[order])
+    variants |= {"coef": effects.coef[order], "mean": effects.mean[order]}
+    paths = [path, *[Path(f"{path}.afreq")] * (format == "plink2")]
+    inputs.guard(*paths)
+    for target in paths:
+        refuse_existing(target, overwrite)
     if format == "plink2":
         if genome_build != "NR":
             Messages().warn("--genome-build has no effect without --format pgs.")
-        _write_plink2(variants, model.counts.samples, path, overwrite)
-    elif format == "pgs":
-        _write_pgs(variants, model, path, overwrite, genome_build)
+        _check_ids(variants, run.input)
+        files = _plink2(variants, model.counts.samples)
     else:
-        raise SisnetError(f"format is {format!r}: choose from plink2, pgs.")
+        files = [_pgs(variants, model, genome_build, known_chromosomes(run))]
+    with ExitStack() as stack:  # no file takes its name until all are whole
+        for target, file in zip(paths, files, strict=True):
+            _write(stack.enter_context(atomic(target)), *file)
 
 
-def _write(path: Path, rows: Iterable[Sequence[object]]) -> None:
-    with atomic(path) as temporary:
-        temporary.write_text(
-            "".join("\t".join(map(str, row)) + "\n" for row in rows), encoding="utf-8"
-        )
+def _write(path: Path, header: list[str], columns: list[np.ndarray]) -> None:
+    with open(path, "w", encoding="utf-8", newline="") as file:
+        file.write("\n".join([*header, ""]))
+        for start in range(0, len(columns[0]), BATCH):
+            cells = (map(str, column[start : start + BATCH].tolist()) for column in columns)
+            file.write("\n".join([*map("\t".join, zip(*cells, strict=True)), ""]))
 
 
-def _write_plink2(variants: list[_Variant], n_samples: int, path: Path, overwrite: bool) -> None:
+def _by_allele(variants: Features) -> tuple[Features, np.ndarray]:
+    """A row an effect allele, and how many each variant has. A dosage sums its ALT alleles."""
+    alleles, times = variants["effect_allele"], np.ones(len(variants["column"]), np.int64)
+    several = {i: text.split(",") for i, text in enumerate(alleles.tolist()) if "," in text}
+    several = {i: [a for a in listed if seen(a)] or listed[:1] for i, listed in several.items()}
+    times[list(several)] = list(map(len, several.values()))
+    rows, ends = {name: np.repeat(v, times) for name, v in variants.items()}, np.cumsum(times)
+    for i, listed in several.items():
+        rows["effect_allele"][ends[i] - len(listed) : ends[i]] = listed
+    return rows, times
+
+
+def _plink2(variants: Features, n_samples: int) -> list[File]:
     """The weights, and beside them the training frequencies that impute as sisnet does."""
-    shared = {".", *repeats([v.id for v in variants])}
-    if unusable := [v.feature for v in variants if v.id in shared]:
+    rows, times = _by_allele(variants)
+    shares = (variants["mean"] / 2 / times).astype(object)
+    for i, text in enumerate(variants["effect_allele"].tolist()):
+        if "," in text:
+            shares[i] = ",".join(repr(shares[i] * bool(seen(a))) for a in text.split(","))
+    names = (variants[name] for name in ("chrom", "feature", "other_allele", "effect_allele"))
+    counted = np.full(len(times), 2 * n_samples)
+    return [
+        (["ID\tALLELE\tWEIGHT"], [rows["feature"], rows["effect_allele"], rows["coef"]]),
+        (["#CHROM\tID\tREF\tALT\tALT_FREQS\tOBS_CT"], [*names, shares, counted]),
+    ]
+
+
+def _check_ids(variants: Features, trained: Input) -> None:
+    """plink2 --score matches by id, and stops at one that its cohort has twice."""
+    ids = variants["feature"]
+    times = Counter(ids.tolist())
+    if unusable := {name for name, n in times.items() if n > 1 or name == "."}:
+        names = labels(variants)[[name in unusable for name in ids]]
         raise SisnetError(
-            f"plink2 --score matches by id, and {some(unusable)} have none of their own. Export "
+            f"plink2 --score matches by id, and {some(names)} have none of their own. Export "
             "with --format pgs, or refit after plink2 --set-all-var-ids."
         )
-    frequencies = path.with_name(f"{path.name}.afreq")
-    for target in (path, frequencies):
-        refuse_existing(target, overwrite)
-    rows: list[Sequence[object]] = [("#CHROM", "ID", "REF", "ALT", "ALT_FREQS", "OBS_CT")]
-    for v in variants:
-        shares = ",".join([repr(v.mean / 2 / len(v.counted))] * len(v.counted))
-        rows.append((v.chrom, v.id, v.other_allele, v.effect_allele, shares, 2 * n_samples))
-    _write(frequencies, rows)
-    weights = ((v.id, allele, v.coef) for v in variants for allele in v.counted)
-    _write(path, [("ID", "ALLELE", "WEIGHT"), *weights])
+    in_cohort: Counter[str] = Counter()
+    with suppress(SisnetError, OSError):  # the training data need not be at hand
+        in_cohort.update(filter(times.__contains__, _training_ids(trained)))
+    if shared := [name for name, n in in_cohort.items() if n > 1]:
+        Messages().warn(
+            f"{trained.location} has several variants named {some(shared)}, and plink2 --score "
+            "stops at a repeated id. Remove the others from the cohort to be scored, or export "
+            "with --format pgs, or refit after plink2 --set-all-var-ids."
+        )
 
 
-def _write_pgs(
-    variants: list[_Variant], model: TraitResult, path: Path, overwrite: bool, genome_build: str
-) -> None:
+def _training_ids(trained: Input) -> Iterator[str]:
+    """Those of the training data, if that is still there and quick to look through."""
+    location = trained.location
+    if is_url(location) or not os.path.exists(location) or location.endswith(".bed.gz"):
+        return
+    if trained.format == "VCF":
+        if os.path.getsize(location) > _MOST_VCF_BYTES:
+            return
+        with open_binary(location) as file:
+            if file.read(2) == b"##":
+                records = (line.split(b"\t", 3) for line in file)
+                yield from (cells[2].decode(errors="replace") for cells in records if cells[3:])
+                return
+    for _, batch in open_dataset(location, Messages(quiet=True)).feature_batches():
+        yield from batch["feature"].tolist()
+
+
+def _pgs(
+    variants: Features, model: TraitResult, genome_build: str, chromosomes: Iterable[str]
+) -> File:
     """A PGS Catalog scoring file, format 2.0."""
-    refuse_existing(path, overwrite)
-    rows = []
-    for v in variants:
-        name, share = "" if v.id == "." else v.id, v.mean / 2 if len(v.counted) == 1 else ""
-        rows += [(name, v.chrom, v.pos, one, v.other_allele, v.coef, share) for one in v.counted]
-    trait = " ".join(model.trait.split())
+    given = " ".join(genome_build.replace("=", " ").split())
+    if (build := _BUILDS.get(re.sub(r"\.p\d+$", "", given.lower()))) is None:
+        Messages().warn(
+            f"The PGS Catalog's tools refuse the genome build {given!r}. They know GRCh37 and "
+            "GRCh38; for any other, leave out --genome-build."
+        )
+    rows, times = _by_allele(variants)
+    names = catalog_names({*chromosomes, *rows["chrom"].tolist()}, human=build is not None)
+    chrom = np.array(list(map(names.get, rows["chrom"].tolist())), object)
+    placed, named = (rows["pos"] > 0) & ~np.isin(chrom, UNPLACED), rows["feature"] != "."
+    if not (placed | named).all():
+        raise SisnetError(
+            f"{some(labels(rows)[~(placed | named)])} have neither an id nor a position, and a PGS "
+            "Catalog file needs one or the other."
+        )
+    trait = " ".join(model.trait.replace("=", " ").split())  # its reader splits at every =
     about = {
         "format_version": "2.0",
+        "pgs_id": "sisnet_" + re.sub(r"[^A-Za-z0-9]+", "_", trait)[:100],  # becomes a file's name
         "pgs_name": f"sisnet_{trait}",
         "trait_reported": trait,
-        "genome_build": " ".join(genome_build.split()),
-        "variants_number": len(rows),
+        "genome_build": build or given,
+        "variants_number": len(chrom),
         "weight_type": family_named(model.family).weight_type,
     }
+    columns = {
+        "rsID": np.where(named, rows["feature"], ""),
+        "chr_name": np.where(placed, chrom, ""),
+        "chr_position": np.where(placed, rows["pos"].astype(object), ""),
+        "effect_allele": rows["effect_allele"],
+        "other_allele": rows["other_allele"],
+        "effect_weight": rows["coef"],
+        "allelefrequency_effect": np.where(
+            np.repeat(times, times) == 1, (rows["mean"] / 2).astype(object), ""
+        ),
+    }
     lines = "###PGS CATALOG SCORING FILE", *(f"#{key}={value}" for key, value in about.items())
-    header = "rsID chr_name chr_position effect_allele other_allele effect_weight"
-    _write(path, [*zip(lines), [*header.split(), "allelefrequency_effect"], *rows])
+    return [*lines, "\t".join(columns)], list(columns.values())

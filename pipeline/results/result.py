@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..files import local_path, locate
 from ..messages import Messages
+from ..records import Run
 from ..runs.folder import output_folder
+from ..runs.inputs import Inputs
 from . import layout, report, storage, summary
 from .export import export
 from .tsv import Table
@@ -25,6 +28,14 @@ def frame(table: Table | np.ndarray) -> "DataFrame":
 
 class Result(View):
     """The outcome for one trait or many. Its tables are pandas frames, long over traits."""
+
+    def __init__(
+        self, run: Run, inputs: Inputs | None = None, home: str | os.PathLike[str] | None = None
+    ) -> None:
+        """`inputs` are what the run read, and `home` the folder or model file that holds it."""
+        super().__init__(run)
+        self._inputs = Inputs(inputs, run.input.location)
+        self._home = None if home is None else Path(locate(home))
 
     @property
     def failures(self) -> dict[str, str]:
@@ -102,10 +113,15 @@ class Result(View):
     def save(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, report: bool = True
     ) -> None:
-        """Write the folder that the command line writes."""
-        with output_folder(path, storage.OUTPUTS, overwrite) as output:
+        """Write the folder that the command line writes. Other files there are left alone."""
+        with output_folder(path, storage.OUTPUTS, overwrite, self._inputs) as output:
             output.resume({"the command": "save"})
+            output.keep_others = True
             storage.write_folder(output.staging, self._run, report)
+            if others := output.left_by_another():
+                Messages().warn(
+                    f"{path} still holds {', '.join(others)}, which an earlier result left there."
+                )
 
     def export(
         self,
@@ -118,7 +134,8 @@ class Result(View):
     ) -> None:
         """Write one trait's weights for `plink2 --score` ("plink2") or the PGS Catalog ("pgs")."""
         self._require_fit()
-        export(self._run, self._model(trait), Path(path), format, genome_build, overwrite)
+        target = local_path(path)
+        export(self._run, self._model(trait), target, format, genome_build, overwrite, self._read())
 
     def __repr__(self) -> str:
         return summary.as_text(self._run)
@@ -126,8 +143,19 @@ class Result(View):
     def _repr_html_(self) -> str:
         return report.notebook_view(self._run)
 
+    def _read(self, *more: Any) -> Inputs:
+        """What no output may replace: the fit's inputs, the saved result itself, and `more`."""
+        inputs = Inputs(self._inputs, self._home, *more)
+        if self._home:
+            folder = self._home.parent if self._home.is_file() else self._home
+            inputs.add([folder / name for name in storage.OUTPUTS])
+        return inputs
+
     def _predictions(self, data: Any, covariates: Any, client: Any, messages: Messages) -> Table:
+        """The samples of a `Dataset` stay as they are, since its owner knows their order."""
         from ..scoring.predict import predictions  # loads numba and Dask
+        from ..sources.detect import open_dataset
 
         self._require_fit()
-        return predictions(self._run, data, covariates, client, messages)
+        opened = open_dataset(data, messages)
+        return predictions(self._run, opened, covariates, client, messages, opened is not data)

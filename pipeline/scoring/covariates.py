@@ -1,0 +1,79 @@
+"""The covariates' part of a linear score."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import SisnetError, count, some
+from ..fitting.engine import Engine
+from ..messages import Messages
+from ..records import TraitResult
+from ..tables.join import align, by_sample, is_absent
+from ..tables.table import as_table, plain_label
+
+
+def covariate_part(models: Sequence[TraitResult], given: Any, engine: Engine) -> np.ndarray:
+    data, messages = engine.data, engine.messages
+    part = np.zeros((data.n_samples, len(models)))
+    categorical = {
+        term.name: term.level is not None for model in models for term in model.covariates
+    }
+    if given is None or not categorical:
+        if categorical:
+            messages.note(
+                "No covariates were given, so this is the predictors' part only, with the "
+                "covariates at their training means."
+            )
+            for model in models:
+                _check_average(model, messages)
+        elif given is not None:
+            messages.note("The model has no covariates, so those given are not used.")
+        return part
+    table = as_table(given, "covariate", data.samples, messages)
+    columns = {name: table.find(name) for name in categorical}
+    rows = align(table, list(columns.values()), data.samples, data.n_samples, messages)
+    for name, column in columns.items():
+        values = by_sample(table.values(column, messages, as_text=categorical[name]), rows)
+        absent = is_absent(values)
+        if values.dtype == object and not categorical[name]:
+            raise SisnetError(
+                f"{table.origin}: the covariate {name!r} is text, but was numeric in the fit."
+            )
+        if absent.any():
+            messages.note(
+                f"Covariate {name!r} is missing for {count(int(absent.sum()), 'sample')}, and "
+                "takes its training mean there."
+            )
+        folded = (
+            np.array([plain_label(value) for value in values], object)
+            if categorical[name]
+            else values
+        )
+        for i, model in enumerate(models):
+            terms = [term for term in model.covariates if term.name == name]
+            known = ~absent
+            if categorical[name]:
+                known = np.isin(folded, [plain_label(term.level or "") for term in terms])
+                if (unseen := ~known & ~absent).any():
+                    messages.note(
+                        f"Covariate {name!r} has levels that the fit of {model.trait!r} never saw "
+                        f"({some(sorted(set(values[unseen])))}; "
+                        f"{count(int(unseen.sum()), 'sample')}). They take the training average."
+                    )
+            if terms and not known.all():
+                _check_average(model, messages)
+            for term in terms:
+                value = folded == plain_label(term.level or "") if categorical[name] else values
+                part[known, i] += term.coef * (value[known] - term.mean)
+    return part
+
+
+def _check_average(model: TraitResult, messages: Messages) -> None:
+    """A covariate that separates the classes has a huge coefficient, and no meaningful average."""
+    if any("covariate separates" in warning for warning in model.warnings):
+        messages.warn(
+            f"A covariate separated some samples in the fit of {model.trait!r}, so where "
+            "covariates take their means the probabilities are far from true. Give every sample's "
+            "covariates, or use only the order of the linear scores."
+        )
