@@ -30,6 +30,7 @@ from .results.result import Result
 from .results.tsv import tsv_writer
 from .runs.cluster import runner_for
 from .runs.folder import output_folder
+from .runs.inputs import Inputs
 from .sources.base import Dataset, labels
 from .sources.detect import open_dataset
 
@@ -67,12 +68,13 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         messages.warn("overwrite and report have no effect without out=.")
     for text in options.idle(named, task):
         messages.warn(text)
+    inputs = Inputs(request.data, request.y, request.covariates, request.keep, folds)
     with ExitStack() as stack:
         output = None
         if request.out is not None:
-            folder = output_folder(request.out, storage.OUTPUTS, request.overwrite)
+            folder = output_folder(request.out, storage.OUTPUTS, request.overwrite, inputs)
             output = stack.enter_context(folder)
-        data = open_dataset(request.data, messages, request.transpose)
+        data = inputs.add(open_dataset(request.data, messages, request.transpose))
         for note in data.notes:
             messages.note(note)
         cohort = Cohort(
@@ -109,7 +111,7 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
                 _write_statistics(batch, run, output.staging / "statistics.tsv")
             report = task != "screen" if request.report is None else request.report
             storage.write_folder(output.staging, run, report)
-    return Result(run)
+    return Result(run, inputs, request.out)
 
 
 def _stability_settings(given: dict[str, Any]) -> dict[str, Any]:

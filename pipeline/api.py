@@ -13,6 +13,7 @@ from .options import in_range
 from .results.result import Result
 from .results.storage import read_folder
 from .runs.cluster import cluster_errors, runner_for
+from .runs.inputs import Inputs
 from .sources.base import Dataset
 from .sources.detect import open_dataset
 
@@ -50,7 +51,7 @@ def convert(
     size = in_range("chunk_size", chunk_size, int, 1, 1e10)
     with cluster_errors(runner.client):
         opener = partial(open_dataset, data, messages, transpose)
-        write_store(opener, target, runner, messages, overwrite, size)
+        write_store(opener, target, runner, messages, overwrite, size, Inputs(data))
     return open_dataset(target, messages)
 
 
@@ -151,4 +152,4 @@ def _analyse(task: str, keywords: dict[str, Any]) -> Result:
 
 def load(path: Location) -> Result:
     """Open a folder written by `Result.save` or the command line."""
-    return Result(read_folder(Path(path)))
+    return Result(read_folder(Path(locate(path))), home=path)

@@ -2,10 +2,10 @@
 
 import tempfile
 import time
-from pathlib import Path
 
 from .. import api
 from ..errors import SisnetError
+from ..files import local_path
 from ..messages import Messages
 from ..results.summary import aligned
 from ..runs.cluster import connect
@@ -17,7 +17,7 @@ N_SAMPLES, N_VARIANTS, N_CAUSAL = 2000, 100_000, 10
 def run_demo(out: str | None, seed: int, overwrite: bool, quiet: bool) -> None:
     say = Messages(quiet).status
     with tempfile.TemporaryDirectory(prefix="sisnet-demo-") as temporary:
-        folder = Path(out or temporary)
+        folder = local_path(out or temporary)
         if not overwrite and (found := [*folder.glob("cohort.*"), *folder.glob("fit")]):
             raise SisnetError(
                 f"{found[0]} exists already. Choose another folder, or give --overwrite."

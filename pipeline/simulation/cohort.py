@@ -7,13 +7,12 @@ variants share most of them. Blocks are independent.
 
 import os
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import SisnetError
-from ..files import atomic, refuse_existing
+from ..files import atomic, local_path, refuse_existing
 from ..options import in_range
 from ..results.result import frame
 from ..results.tsv import write_tsv
@@ -56,7 +55,7 @@ def simulate_cohort(
         raise SisnetError(
             f"n_causal is {n_causal}, but there are only {n_blocks} blocks of {BLOCK} variants."
         )
-    paths = {ext: Path(f"{prefix}.{ext}") for ext in ("bed", "bim", "fam", "pheno", "truth")}
+    paths = {ext: local_path(f"{prefix}.{ext}") for ext in ("bed", "bim", "fam", "pheno", "truth")}
     for path in paths.values():
         refuse_existing(path, overwrite)
     rng, effects_rng = np.random.default_rng(seed).spawn(2)
