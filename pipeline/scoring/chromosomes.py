@@ -38,8 +38,8 @@ def _decode(coded: Collection[str], named: Collection[str]) -> dict[str, str]:
     species = (last,) * (last >= min(_OTHER_SPECIES) and last in numbers)
     species += (_HUMAN, *(n for n in _OTHER_SPECIES if n in numbers))
     fitting = [n for n in species if last <= n < highest <= n + len(_CODED)]
-    if _HUMAN in fitting and (last < _HUMAN - 3 or _HUMAN in numbers):
-        fitting = [_HUMAN]
+    # The likeliest has its X there. PLINK uses the human codes for any species unless told.
+    fitting.sort(key=lambda n: (n + 1 not in numbers, not (n == _HUMAN and n in numbers)))
     codes = enumerate(_CODED, fitting[0] + 1) if fitting else ()
     return {str(code): name for code, name in codes if name in named and name not in coded}
 
