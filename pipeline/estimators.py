@@ -33,7 +33,10 @@ def _is_lazy(X: Any) -> bool:
 def _as_dask(X: Any) -> Any:
     import dask.array as da
 
-    return X.to_dask_array(lengths=True) if hasattr(X, "to_dask_array") else da.asarray(X)
+    if not hasattr(X, "to_dask_array"):
+        return da.asarray(X)
+    plain = X.ndim == 1 or all(isinstance(dtype, np.dtype) for dtype in X.dtypes)
+    return (X if plain else X.astype(float)).to_dask_array(lengths=True)
 
 
 class _Estimator(BaseEstimator):
@@ -46,16 +49,37 @@ class _Estimator(BaseEstimator):
 
     def _training_data(self, X: Any, y: Any, numeric: bool = True) -> tuple[Any, np.ndarray]:
         y = y.compute() if hasattr(y, "compute") else y
+        y = self._in_order_of(X, y)
         if not _is_lazy(X):
             return validate_data(self, X, y, y_numeric=numeric, ensure_min_samples=2, **_CHECKS)
-        data = open_dataset(X, Messages(quiet=True))
+        data = open_dataset(_as_dask(X) if hasattr(X, "columns") else X, Messages(quiet=True))
         y = column_or_1d(validate_data(self, y=y, y_numeric=numeric))
         if len(y) != data.n_samples:
             raise SisnetError(f"X has {data.n_samples:,} samples and y has {len(y):,}.")
         self.n_features_in_ = data.n_features
-        if data.has_names:
-            self.feature_names_in_ = data.features(np.arange(data.n_features))["feature"]
+        if hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns):
+            self.feature_names_in_ = np.array(X.columns, object)
         return data, y
+
+    @staticmethod
+    def _in_order_of(X: Any, y: Any) -> Any:
+        """Rows match by position, as scikit-learn has it, unless Dask may have sorted them."""
+        if not (hasattr(X, "columns") and hasattr(X, "iloc") and hasattr(y, "iloc")):
+            return y
+        index = X.index.compute() if _is_lazy(X) else X.index
+        if index.equals(y.index) or not (index.is_unique and y.index.is_unique):
+            return y
+        if len(index) != len(y) or not index.isin(y.index).all():
+            return y
+        if _is_lazy(X):
+            return y.loc[index]
+        warnings.warn(
+            "X and y have the same index in different orders, and rows match by position. To "
+            "match them by id, pass y.loc[X.index].",
+            UserWarning,
+            stacklevel=4,
+        )
+        return y
 
     def _new_data(self, X: Any) -> Any:
         check_is_fitted(self)

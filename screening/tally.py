@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .block import Block
 from .candidates import TALLIES, Z_BINS, Z_STEP
 from .compiled import strict
 from .query import NotDosagesError, Query
@@ -17,6 +18,12 @@ def apply_filters(
         raise NotDosagesError
     least = 2 * query.maf - 1e-6 if query.maf else -np.inf  # float32 sums must not tip a tie
     return _filter(scores, means, missing, least, query.max_missing * len(query.rows) + 1e-9)
+
+
+def check_dosages(block: Block) -> None:
+    """Imputation may overshoot 0 or 2 a little, but -1 or 3 is another coding."""
+    if not block.packed and (np.any(block.data < -0.5) or np.any(block.data > 2.5)):
+        raise NotDosagesError
 
 
 @strict

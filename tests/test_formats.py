@@ -265,7 +265,7 @@ def table_formats(frame, folder):
 
 def test_parquet_and_anndata_in_small_batches(tmp_path, monkeypatch):
     monkeypatch.setattr("sisnet.sources.annotated._BATCH_VALUES", 30)
-    monkeypatch.setattr("sisnet.sources.tabular._BATCH_VALUES", 30)
+    monkeypatch.setattr("sisnet.sources.parquet.BATCH_VALUES", 30)
     frame = pd.DataFrame(genotypes(2, 11, 7) / 3).add_prefix("g").add_prefix("s", axis=0)
     for data in table_formats(frame, tmp_path):
         np.testing.assert_array_equal(matrix(data), frame)

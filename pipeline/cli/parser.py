@@ -1,12 +1,23 @@
 """The commands and their options."""
 
-from argparse import ArgumentParser
+from argparse import Action, ArgumentParser, Namespace
 from typing import Any
 
 from .._version import __version__
 from ..options import CHOICES
 
 Argument = tuple[str, dict[str, Any]]
+
+
+class _Once(Action):
+    """Refuses a second, different value, which argparse would put in place of the first."""
+
+    def __call__(
+        self, parser: ArgumentParser, args: Namespace, value: Any, option: str | None = None
+    ) -> None:
+        if (first := vars(args).setdefault("_given", {}).setdefault(self.dest, value)) != value:
+            parser.error(f"{option} is given twice ({first}, then {value}), but takes one value")
+        setattr(args, self.dest, value)
 
 
 def _flag(name: str, metavar: str | None, text: str, **more: Any) -> Argument:
@@ -17,7 +28,7 @@ def _flag(name: str, metavar: str | None, text: str, **more: Any) -> Argument:
         more |= {"metavar": metavar, "type": {"N": int, "X": float}.get(metavar, str)}
     elif "choices" not in more:
         more["action"] = "store_true"
-    return name, more | {"help": text}
+    return name, {"action": _Once} | more | {"help": text}
 
 
 _SOURCES = "a store, PLINK set, VCF, AnnData, table or array; or several, a pattern or a list file"
@@ -33,7 +44,7 @@ _TRAITS = [
     _flag("--trait", "NAME", "a column of --pheno; repeatable", action="append"),
     _flag("--all-traits", None, "every column of --pheno"),
     _flag("--family", None, "(default: by the trait's values)"),
-    _flag("--covar", "FILE", "a table of unpenalised covariates"),
+    _flag("--covar", "FILE", "a table of unpenalised covariates; repeatable", action="append"),
     _flag("--covar-name", "NAME", "a column of --covar; repeatable (default all)", action="append"),
     _flag("--keep", "FILE", "use only the samples listed"),
 ]
@@ -96,7 +107,7 @@ _COMMANDS = {
     ("predict", "score samples with a fitted model"): [
         *(_RESULT, *_INPUT, *_CLUSTER, _OVERWRITE),
         _flag("--out", "FILE.tsv", "where to write the predictions", required=True),
-        _flag("--covar", "FILE", "the covariates that the fit used"),
+        _flag("--covar", "FILE", "the covariates that the fit used; repeatable", action="append"),
     ],
     ("export", "write a model as a scoring file for other tools"): [
         *(_RESULT, _OVERWRITE),

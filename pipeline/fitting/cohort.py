@@ -12,9 +12,14 @@ from ..families.base import Column
 from ..messages import Messages
 from ..records import Counts
 from ..sources.base import Dataset
-from ..tables.join import align, by_sample, is_absent, repeats
+from ..tables.frames import text_cells
+from ..tables.join import align, by_sample, is_absent
+from ..tables.joined import Joined
+from ..tables.names import expand
 from ..tables.table import Samples, Table, as_table
+from .covariate_columns import read_covariates, room_for
 from .covariates import Covariates
+from .own_predictor import without_traits
 from .trait import Trait
 
 
@@ -25,7 +30,10 @@ def names_of(given: str | Sequence[str] | None) -> list[str]:
 
 
 class Cohort:
-    """The traits to fit. Each is built when asked for, so that hundreds need not be held."""
+    """The traits to fit. Each is built when asked for, so that hundreds need not be held.
+
+    `data` is the data set to fit them on, which lacks any predictor that is one of the traits.
+    """
 
     def __init__(
         self,
@@ -46,7 +54,8 @@ class Cohort:
             raise SisnetError(
                 f"{data.location} holds no phenotype. Give one with --pheno (y, in Python)."
             )
-        self.table = own or as_table(y, "y", data.samples, messages)
+        wanted = None if all_traits else names_of(traits)
+        self.table = own or as_table(y, "y", data.samples, messages, wanted=wanted)
         self.columns = self._choose(names_of(traits), all_traits, own is not None)
         self.names = [self.table.names[i] for i in self.columns]
         self.rows = np.arange(data.n_samples) if own else self._align(self.table, self.columns)
@@ -54,9 +63,13 @@ class Cohort:
         self.kept = np.ones(data.n_samples, bool) if keep is None else self._kept(keep)
         self.covariates: dict[str, np.ndarray] = {}
         if covariates is not None:
-            self._read_covariates(covariates, names_of(covariate_names))
+            chosen, in_use = names_of(covariate_names), self.kept & (self.rows >= 0)
+            tables = Joined(covariates, "covariate", chosen, data.samples, data.n_samples, messages)
+            self.covariates = read_covariates(tables, in_use, messages)
         elif covariate_names:
             raise SisnetError("--covar-name needs a covariate table: give --covar too.")
+        if not own:
+            self.data = without_traits(data, self.table, self.columns, self.rows, messages)
 
     def _align(self, table: Table, used: Sequence[int]) -> np.ndarray:
         data = self.data
@@ -77,7 +90,7 @@ class Cohort:
         if wanted and everything:
             raise SisnetError("Give --trait or --all-traits, not both.")
         if wanted:
-            return list(dict.fromkeys(table.find(name) for name in wanted))
+            return list(dict.fromkeys(map(table.find, expand(table.names, wanted))))
         if not table.names:
             raise SisnetError(
                 f"{table.origin}: it has ids but no trait column. Check its separator and header."
@@ -92,70 +105,58 @@ class Cohort:
         return [table.find(name) for name in table.names]
 
     def _kept(self, keep: Any) -> np.ndarray:
-        if isinstance(keep, str | os.PathLike):
-            table = as_table(keep, "keep", self.data.samples, self.messages)
+        samples, n_samples = self.data.samples, self.data.n_samples
+        keep = keep.compute() if hasattr(keep, "compute") else keep
+        if isinstance(keep, str | os.PathLike) or hasattr(keep, "columns"):
+            table = as_table(keep, "keep", samples, self.messages, wanted=(), valued=False)
+            if table.samples is None and not table.in_file:
+                return self._kept(keep.iloc[:, :2].to_numpy(object))
         else:
-            values = np.asarray(list(keep))
-            if values.dtype == bool and values.shape == (self.data.n_samples,):
-                return values
-            ids = [str(value) for value in values]
-            table = Table("keep", Samples(ids), [], [], range(len(ids)), in_file=False)
-        if self.data.samples is None:
+            values = np.asarray(keep if hasattr(keep, "dtype") else list(keep))
+            if values.dtype == bool and values.ndim == 1:
+                mask = as_table(
+                    keep if hasattr(keep, "iloc") else values, "keep", samples, self.messages
+                )
+                if mask.samples is None and len(values) == n_samples:
+                    return values
+                return np.append(values, False)[self._align(mask, [0])]
+            if values.ndim not in (1, 2) or values.shape[1:] not in ((), (1,), (2,)):
+                raise SisnetError("keep must be ids, pairs of FID and IID, a mask or a file.")
+            *fids, iids = map(text_cells, np.atleast_2d(values.T))
+            table = Table(
+                "keep",
+                Samples(iids, fids[0] if fids else None),
+                [],
+                [],
+                range(len(iids)),
+                in_file=False,
+            )
+        if samples is None:
             raise SisnetError(
                 f"{self.data.location} has no sample ids, so keep cannot list any. In Python, pass "
                 "a boolean mask."
             )
         return self._align(table, []) >= 0
 
-    def _read_covariates(self, given: Any, wanted: list[str]) -> None:
-        table = as_table(given, "covariate", self.data.samples, self.messages)
-        if not table.names:
-            raise SisnetError(
-                f"{table.origin}: it has ids but no covariate column. Check its separator and "
-                "header."
-            )
-        if not wanted and (repeated := repeats(table.names)):
-            raise SisnetError(
-                f"{table.origin}: more than one column is named {repeated[0]!r}. Rename one."
-            )
-        columns = [table.find(name) for name in wanted or table.names]
-        rows = self._align(table, columns)
-        for column in columns:
-            name, values = table.names[column], by_sample(table.values(column, self.messages), rows)
-            present = values[~is_absent(values)]
-            if not len(present):
-                raise SisnetError(
-                    f"{table.origin}: the covariate {name!r} has no values. Leave it out with "
-                    "--covar-name."
-                )
-            if values.dtype == object:
-                n_levels = len(set(present))
-                if n_levels > min(max(len(present) / 2, 2), 2000):
-                    raise SisnetError(
-                        f"{table.origin}: the covariate {name!r} is text with {n_levels:,} "
-                        f"different values ({some(present, 3)}), too many for categories. Make it "
-                        "numeric, or leave it out with --covar-name."
-                    )
-                self.messages.note(
-                    f"Covariate {name!r} is categorical, with {count(n_levels, 'level')}."
-                )
-            self.covariates[name] = values
-
     def groups(self, given: Any) -> np.ndarray:
         """Each sample's label in the first column of a table, or "" if it has none."""
         table = as_table(given, "folds", self.data.samples, self.messages)
         if not table.names:
             raise SisnetError(f"{table.origin}: it needs a column of fold labels beside the ids.")
-        return by_sample(table.values(0, self.messages, as_text=True), self._align(table, [0]))
+        if len(table.names) > 1:
+            self.messages.note(f"{table.origin}: the folds are taken from {table.names[0]!r}.")
+        labels = table.values(0, self.messages, as_text=True, none_is_level=False)
+        return by_sample(labels, self._align(table, [0]))
 
     def trait(self, name: str, messages: Messages) -> Trait:
-        values = self.table.values(self.columns[self.names.index(name)], messages)
+        complete = np.all([~is_absent(column) for column in self.covariates.values()], axis=0)
+        used, at = self.rows[self.kept & complete & (self.rows >= 0)], self.names.index(name)
+        values = self.table.values(self.columns[at], messages, used=used, none_is_level=False)
         if self.own and is_absent(values).all():
             raise SisnetError(
                 f"{self.table.origin}: every phenotype is missing. Give a table with --pheno."
             )
         has_value = self.kept & ~is_absent(by_sample(values, self.rows))
-        complete = np.all([~is_absent(column) for column in self.covariates.values()], axis=0)
         rows = np.flatnonzero(has_value & complete)
         lines, table = self.rows[rows], self.table
         column = Column(
@@ -173,7 +174,9 @@ class Cohort:
         left_out = ~self.kept, self.kept & ~has_value, has_value & np.logical_not(complete)
         not_kept, no_value, incomplete = map(int, map(np.sum, left_out))
         counts = Counts(len(rows), not_kept, no_value, incomplete, outcomes=response.outcomes())
-        trait = Trait(name, rows, response, Covariates.of(self.covariates, rows), counts).check()
+        with room_for(self.covariates, rows):
+            covariates = Covariates.of(self.covariates, rows)
+            trait = Trait(name, rows, response, covariates, counts).check()
         _announce(trait, messages)
         return trait
 

@@ -1,5 +1,6 @@
 """Tab-separated reports."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,13 +13,14 @@ from ..files import atomic
 Table = Mapping[str, Any]  # column name to values
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run such text
+_PLAIN_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)  # is no formula
 QUOTED = '\t\r\n"'
 
 
 def _cell(value: Any) -> str:
     if not isinstance(value, str):
         return "NA" if value is None or value != value else str(value)
-    if value.startswith(FORMULA_STARTS):
+    if value.startswith(FORMULA_STARTS) and not _PLAIN_NUMBER.fullmatch(value):
         value = f"'{value}"
     return '"' + value.replace('"', '""') + '"' if any(c in value for c in QUOTED) else value
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SisnetError, some
+from ..errors import SisnetError
 from ..screening.block import Block
-from ..tables.table import Samples, index_ids
+from ..tables.table import Samples
 from .base import MAX_CHUNK_BYTES, Dataset, Features, float_type, text
+from .coding import glance
 
 SLAB_BYTES = 128 << 20  # the most that a block grows to, to span whole chunks
 
@@ -40,8 +41,13 @@ class Array(Dataset):
         super().__init__(
             location, array.shape[0], array.shape[1], float_type(location, array.dtype)
         )
-        self.array, self.ids = array, ids
-        self.names, self.has_names = None if names is None else text(names), names is not None
+        self.array = array
+        self.named(ids, names)
+
+    def named(self, ids: Samples | None, names: Any) -> "Array":
+        self.ids, self.has_names = ids, names is not None
+        self.names = None if names is None else text(names)
+        return self
 
     def read_block(self, start: int, stop: int) -> Block:
         return to_block(self.array[:, start:stop], self.dtype)
@@ -76,17 +82,6 @@ class Array(Dataset):
         return True
 
 
-def from_frame(frame: Any) -> Array:
-    if words := [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
-        raise SisnetError(
-            f"X: the columns {some(words)} are not numeric. Make sample ids the index, and pass "
-            "categories as covariates."
-        )
-    plain = all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in set(frame.dtypes))
-    values = frame.to_numpy() if plain else frame.to_numpy(dtype=float, na_value=np.nan)
-    return Array(values, "X", index_ids(frame.index), frame.columns)
-
-
 class NpyFile(Array):
     format = ".npy"
     in_memory = False
@@ -95,6 +90,7 @@ class NpyFile(Array):
     def __init__(self, location: str, _: object) -> None:
         self.location = location
         super().__init__(self._map(), location)
+        glance(self, self.array)
 
     def _map(self) -> np.ndarray:
         try:

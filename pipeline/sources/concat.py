@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import SisnetError, count, some
 from ..screening.block import Block, stack
-from ..tables.join import keys, repeats
+from ..tables.join import keys, other_families, repeats
 from ..tables.table import Samples, Table
 from .base import Dataset, Features, join_features
 
@@ -34,8 +34,10 @@ class Concat(Dataset):
         self.in_memory = any(part.in_memory for part in parts)
         self.has_names = all(part.has_names for part in parts)
         self.block_features = max(part.block_features for part in parts)
-        for part in parts:
+        for part, rows in zip(parts, matches, strict=True):
             self.notes += part.notes
+            if remark := other_families(first.samples, part.samples, rows):
+                self.notes.append(f"{part.location}: {remark}")
             if absent := part.n_samples - self.n_samples:
                 self.notes.append(
                     f"{part.location}: left out {count(absent, 'sample')} that not every file has."

@@ -1,44 +1,109 @@
 """Recognise an input and open it. Each format's module is imported only when it is met."""
 
-import glob
 import os
 import re
+import zipfile
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..errors import SisnetError
-from ..files import exists, filesystem, is_url, locate, open_binary
+from ..files import exists, is_url, open_binary
 from ..messages import Messages
-from ..runs.cluster import active_client
-from ..tables.table import Samples
-from .arrays import Array, DaskArray, ZarrArray, from_frame, zarr_errors
 from .base import Dataset
 from .concat import Concat
+from .locations import inputs, is_zarr
+from .objects import from_object
 from .scratch import Scratch
-from .store import UNFINISHED, Store, store_attributes
-
-_PLINK = re.compile(r"(.*)\.(bed|bim|fam|pgen|pvar|psam)(\.gz|\.zst)?")
+from .store import UNFINISHED
 
 
 class Format(NamedTuple):
     name: str
-    opener: str  # takes the location and a `Scratch`, and then `transpose` if the format does
-    magic: tuple[bytes, ...] = ()  # how a file starts, once decompressed
+    opener: str  # takes the location and a `Scratch`, and then `transpose` if the format asks
+    start: str = ""  # a pattern for how a file starts, once decompressed
     remote: bool = False
-    transposes: bool = False
+    transpose: str = "refused"  # or "asked", or "ignored" where the format fixes its layout
+    member: str = ""  # a pattern for the name of a file inside it, if it is a zip file
+    advice: str = ""  # for a format with no opener; {} is the file
 
 
+def _text(name: str, opener: str, start: str) -> Format:
+    """A space in `start` stands for any separator. Comments may come first."""
+    start = r'(?i)(?:#.*\n)*?"?' + start.replace(" ", r'"?[\t,; ]+"?')
+    return Format(name, f"text_formats:{opener}", start, remote=True, transpose="ignored")
+
+
+def _foreign(name: str, start: str, advice: str, member: str = "") -> Format:
+    return Format(name, "", start, member=member, advice=advice)
+
+
+_DOSAGES = r"(?: (?:[012](?:\.\d*)?|\.\d+|\d(?:\.\d+)?e-\d+|NA|-9)){3,}+"
+_TO_PGEN = "--make-pgen --out NEW"
+_R = "Rscript -e 'write.csv({}, \"NEW.csv\")'"
+
+# The first that fits is taken, and a text table if none does.
 FORMATS = {
-    "zarr": Format("zarr", "detect:open_zarr", remote=True),
+    "zarr": Format("zarr", "zarr_groups:open_zarr", remote=True),
+    "zip": Format("zipped zarr", "zarr_groups:Unzipped", member=r"zarr\.json|\.zgroup|\.zarray"),
     "bed": Format("PLINK 1", "plink:Bed", remote=True),
     "pgen": Format("PLINK 2", "plink:Pgen"),
-    "vcf": Format("VCF", "vcf:open_vcf", (b"##fileformat=VCF", b"BCF\x02")),
-    "npy": Format(".npy", "arrays:NpyFile", (b"\x93NUMPY",)),
-    "h5ad": Format("AnnData", "annotated:open_h5ad", (b"\x89HDF",)),
-    "table": Format("text tables", "tabular:open_text", remote=True, transposes=True),
-    "parquet": Format("Parquet", "tabular:open_parquet", (b"PAR1",), transposes=True),
+    "vcf": Format("VCF", "vcf:open_vcf", "##fileformat=VCF|BCF\x02"),
+    "npy": Format(".npy", "arrays:NpyFile", "\x93NUMPY"),
+    "h5ad": Format("AnnData", "annotated:open_h5ad", "\x89HDF"),
+    "table": Format("text tables", "tabular:open_text", "", True, "asked", r"workbook\.xml"),
+    "parquet": Format("Parquet", "parquet:open_parquet", "PAR1", transpose="asked"),
+    "gct": _text("GCT", "open_gct", r'#1\.[23]"?[\t,;\r]*\n'),
+    "geo": _text("GEO series matrix", "open_geo", "!series_"),
+    "counts": _text("featureCounts", "open_counts", "Geneid Chr Start End Strand Length "),
+    "expression": _text("expression BED", "open_expression_bed", r"#?chr\w* \w*start \w*end "),
+    "traw": _text(".traw", "open_traw", r"CHR SNP \(C\)M POS COUNTED ALT "),
+    "raw": _text(".raw", "open_raw", "#?(FID )?IID PAT MAT SEX PHENOTYPE "),
+    "bimbam": _text(
+        "BIMBAM", "open_bimbam", rf"[^\s,]+(?: (?:[ACGT]+|[A-Z*-])){{2}}{_DOSAGES}.?.?$"
+    ),
+    "bgen": _foreign(
+        "BGEN", r"(?s).{16}bgen", f"plink2 --bgen {{}} ref-first --sample FILE.sample {_TO_PGEN}"
+    ),
+    "hapmap": _foreign(
+        "HapMap",
+        r'(?i)"?rs[#.]?\W+alleles\W+chrom',
+        "run_pipeline.pl -h {} -export NEW -exportType VCF (from TASSEL)",
+    ),
+    "bare vcf": _foreign(
+        "a VCF that does not start with its ##fileformat line",
+        r"(?:#.*\n|\s)*#CHROM\s+POS\s+ID\s+REF",
+        "(echo '##fileformat=VCFv4.2'; zcat -f {} | grep -av '##fileformat') > NEW.vcf",
+    ),
+    "ped": _foreign(
+        "a PLINK .ped",
+        r"(?:\S+[ \t]+){4}-?\d[ \t]+\S+(?:[ \t]+[ACGT0]){2,}?(?:[ \t]+[ACGT]){2}\s",
+        "plink1.9 --file PREFIX --make-bed --out NEW",
+    ),
+    "tped": _foreign(
+        "a PLINK .tped",
+        r"\w+[ \t]+\S+[ \t]+[\d.]+[ \t]+\d+(?:[ \t]+[ACGT0]){2,}?(?:[ \t]+[ACGT]){2}\s",
+        "plink1.9 --tfile PREFIX --make-bed --out NEW",
+    ),
+    "gen": _foreign(
+        "Oxford .gen",
+        r"(?:\S+ ){2,3}\d+ [ACGT]+ [ACGT]+(?: [01](?:\.\d+)?){6}",
+        f"plink2 --gen {{}} ref-first --sample FILE.sample {_TO_PGEN}",
+    ),
+    "gds": _foreign("GDS", "COREARRAY", "SeqArray::seqGDS2VCF('{}', 'NEW.vcf.gz'), in R"),
+    "rds": _foreign("an R object", "X\n\0\0\0", _R.format('readRDS("{}")')),
+    "rdata": _foreign("an R workspace", r"RD[XAB]\d\n", _R.format('get(load("{}"))')),
+    "mtx": _foreign(
+        "Matrix Market",
+        "%%MatrixMarket",
+        "anndata.io.read_mtx('{}').T.write_h5ad('NEW.h5ad'), in Python, if genes are its rows",
+    ),
+    "arrow": _foreign(
+        "Feather", "ARROW1|FEA1", "pandas.read_feather('{}').to_parquet('NEW.parquet'), in Python"
+    ),
+    "bzip2": _foreign("compressed by bzip2", r"BZh\d1AY", "bunzip2 -k {}"),
+    "xz": _foreign("compressed by xz", "\xfd7zXZ", "unxz -k {}"),
+    "tar": _foreign("a tar archive", r"(?s).{257}ustar", "tar xf {}"),
+    "archive": _foreign("a zip archive, but not of zarr or .xlsx", "", "unzip {}", member=".*"),
 }
 
 
@@ -46,6 +111,7 @@ def open_dataset(
     given: Any, messages: Messages, transpose: bool = False, scratch_parent: str | None = None
 ) -> Dataset:
     paths = [given] if isinstance(given, str | os.PathLike) else given
+    scratch = Scratch(messages, scratch_parent)
     if not (
         isinstance(paths, list | tuple)
         and paths
@@ -53,79 +119,20 @@ def open_dataset(
     ):
         if transpose:
             raise SisnetError("transpose is for table files. Pass the array's own .T instead.")
-        return _from_object(given)
-    locations = [found for path in paths for found in _expand(locate(path))]
-    # A pattern such as chr1.* matches all three files of a PLINK set.
-    sets = {_plink_set(location) or (location, ""): None for location in locations}
-    scratch = Scratch(messages, scratch_parent)
-    parts = [_from_file(location, kind, scratch, transpose) for location, kind in sets]
+        return from_object(given, scratch)
+    parts = [_from_file(*one, scratch, transpose) for one in inputs(paths, messages)]
     return parts[0] if len(parts) == 1 else Concat(parts)
-
-
-def _from_object(given: Any) -> Dataset:
-    library = type(given).__module__.partition(".")[0]
-    if isinstance(given, Dataset):
-        return given
-    if library == "anndata":
-        data: Any = _from_object(given.X)
-        return Array(data.array, "X", Samples(list(map(str, given.obs_names))), given.var_names)
-    if hasattr(given, "to_dask_array"):
-        data = DaskArray(given.to_dask_array(lengths=True), active_client() is not None)
-        data.names, data.has_names = np.array(list(map(str, given.columns)), object), True
-        return data
-    if library == "dask":
-        return DaskArray(given, active_client() is not None)
-    if library == "zarr":
-        if not hasattr(given, "shape"):
-            return open_dataset(str(given.store_path), Messages(quiet=True))
-        return ZarrArray(given, str(given.store_path).removeprefix("file://"))
-    if hasattr(given, "iloc") and given.ndim == 2:
-        return from_frame(given)
-    if hasattr(given, "tocsc") and given.ndim == 2:
-        return Array(given.tocsc(), "X")
-    return Array(given if np.ma.isMaskedArray(given) else np.asarray(given), "X")
-
-
-def _expand(location: str, lists: bool = True) -> list[str]:
-    """The files of a pattern, in natural order, or those that a text file lists one to a line."""
-    if glob.has_magic(location) and not exists(location):
-        fs, path = filesystem(location)
-        found = [locate(fs.unstrip_protocol(name)) for name in fs.glob(path)]
-        found = [name for name in found if not name.endswith((".tbi", ".csi", ".log", ".nosex"))]
-        if not found:
-            raise SisnetError(f"{location}: no file matches this pattern.")
-        return sorted(
-            found, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
-        )
-    if lists and location.endswith((".txt", ".list", ".lst")) and os.path.isfile(location):
-        with open_binary(location) as file:
-            lines = file.read(1 << 20).decode("utf-8-sig", "replace").splitlines()
-        names = [line.strip() for line in lines if line.strip() and not line.startswith("#")]
-        folder = os.path.dirname(location)
-        listed = [locate(name if is_url(name) else os.path.join(folder, name)) for name in names]
-        if listed and "\0" not in listed[0] and (exists(listed[0]) or _plink_set(listed[0])):
-            return [found for name in listed for found in _expand(name, lists=False)]
-    return [location]
-
-
-def _plink_set(location: str) -> tuple[str, str] | None:
-    if named := _PLINK.fullmatch(location):
-        return named[1], "bed" if named[2] in ("bed", "bim", "fam") else "pgen"
-    if not exists(location) or (os.path.isdir(location) and not _is_zarr(location)):
-        for suffix in ("bed", "pgen", "bed.gz"):
-            if exists(f"{location}.{suffix}"):
-                return location, suffix.removesuffix(".gz")
-    return None
-
-
-def _is_zarr(location: str) -> bool:
-    return any(exists(f"{location}/{name}") for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def _from_file(location: str, kind: str, scratch: Scratch, transpose: bool) -> Dataset:
     found = FORMATS[kind or _sniff(location)]
-    if transpose and not found.transposes:
-        names = " and ".join(one.name for one in FORMATS.values() if one.transposes)
+    if not found.opener:
+        raise SisnetError(
+            f"{location}: this is {found.name}, which sisnet does not read. Convert it with: "
+            + found.advice.replace("{}", location)
+        )
+    if transpose and found.transpose == "refused":
+        names = " and ".join(one.name for one in FORMATS.values() if one.transpose == "asked")
         raise SisnetError(f"{location}: --transpose is only for {names}.")
     if is_url(location) and not found.remote:
         raise SisnetError(
@@ -133,11 +140,11 @@ def _from_file(location: str, kind: str, scratch: Scratch, transpose: bool) -> D
             "store."
         )
     opener = resolve_name(f"{__package__}.{found.opener}")
-    return opener(location, scratch, *[transpose] * found.transposes)
+    return opener(location, scratch, *[transpose] * (found.transpose == "asked"))
 
 
 def _sniff(location: str) -> str:
-    if _is_zarr(location):
+    if is_zarr(location):
         return "zarr"
     if not exists(location) and exists(f"{location}.partial"):
         raise SisnetError(f"{location}: {UNFINISHED}")
@@ -146,28 +153,27 @@ def _sniff(location: str) -> str:
             f"{location}: this folder is not a zarr store. Name a store, a file or a pattern."
         )
     with open_binary(location) as file:
-        start = file.read(16)
-    return next((kind for kind, one in FORMATS.items() if start.startswith(one.magic)), "table")
+        start = file.read(1 << 16)
+        if start.startswith(b"PK\x03\x04"):
+            return _sniff_zip(location, file)
+    text = start.removeprefix(b"\xef\xbb\xbf").decode("latin-1")
+    if start.startswith((b"\xff\xfe", b"\xfe\xff")):
+        text = start.decode("utf-16", "replace")
+    if text.startswith("##fileformat") and not start.startswith(b"##"):
+        return "bare vcf"  # htslib reads no byte-order mark
+    if len(start) == 1 << 16:
+        text = text.rstrip("-+.eNA,\t ")  # a value may be cut in two
+    fits = (k for k, one in FORMATS.items() if one.start and re.match(one.start, text, re.M))
+    return next(fits, "table")
 
 
-def open_zarr(location: str, scratch: Scratch) -> Dataset:
-    with zarr_errors(location):
-        if about := store_attributes(location):
-            return Store(location, about)
-        import zarr
-
-        node = zarr.open(location, mode="r")
-        if isinstance(node, zarr.Array):
-            return ZarrArray(node, location)
-        if "call_genotype" in node:
-            from .vcf_zarr import VcfZarr
-
-            return VcfZarr(node, location)
-        if "X" in node and "obs" in node:
-            from .annotated import open_anndata
-
-            return open_anndata(node, location, scratch)
+def _sniff_zip(location: str, file: Any) -> str:
+    try:
+        names = {os.path.basename(name) for name in zipfile.ZipFile(file).namelist()}
+    except (zipfile.BadZipFile, ValueError, OSError, NotImplementedError) as error:
         raise SisnetError(
-            f"{location}: this zarr group is not a sisnet store, VCF Zarr or AnnData. Name the "
-            f"samples x predictors array inside it; it has {sorted(node.array_keys())[:10]}."
-        )
+            f"{location}: this zip or .xlsx file is cut short or damaged ({error}). Copy it again."
+        ) from None
+    kinds = (k for k, one in FORMATS.items() if one.member)
+    fits = (k for k in kinds if any(re.fullmatch(FORMATS[k].member, name) for name in names))
+    return next(fits, "archive")

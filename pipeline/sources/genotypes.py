@@ -6,6 +6,7 @@ from ..errors import SisnetError
 from ..screening.block import DOSAGE_OF_CODE
 
 DOSAGE_NOTE = "the DS dosages are used where a call has them, and GT elsewhere."
+_ROUNDING = 0.01
 
 
 def call_codes(alleles: np.ndarray, location: str) -> np.ndarray:
@@ -24,10 +25,33 @@ def call_codes(alleles: np.ndarray, location: str) -> np.ndarray:
     return np.where((first < 0) | (second < 0), np.uint8(1), refs + (refs > 0))
 
 
-def call_dosages(codes: np.ndarray, dosages: np.ndarray | None) -> np.ndarray:
-    """float32 from `codes` (...) and the DS field (..., ALT alleles), which has NaN for missing."""
-    called = DOSAGE_OF_CODE[codes]
+def call_dosages(
+    alleles: np.ndarray, dosages: np.ndarray | None, with_ref: bool, location: str
+) -> np.ndarray:
+    """float32 from `alleles` (..., samples, ploidy) and the DS field (..., samples, alleles).
+
+    `with_ref` says that DS starts with REF's dosage. Missing is NaN, or negative in integers.
+    """
+    called = DOSAGE_OF_CODE[call_codes(alleles, location)]
     if dosages is None:
         return called
-    dosages = dosages.reshape(*codes.shape, -1).astype(np.float32)
-    return np.where(np.isnan(dosages[..., 0]), called, np.nansum(dosages, axis=-1))
+    if dosages.dtype.kind not in "if":
+        raise SisnetError(f"{location}: its DS is text. Declare it with Type=Float in the header.")
+    if dosages.dtype.kind == "i":
+        dosages = np.where(dosages < 0, np.nan, dosages)
+    dosages = dosages.reshape(*called.shape, -1).astype(np.float32)
+    total = np.nansum(dosages[..., with_ref:], axis=-1)
+    total[np.isnan(dosages[..., 0])] = np.nan
+    single = np.all(alleles[..., 1:] == -2, axis=-1)
+    if single.any():
+        # A lone "." says nothing of ploidy, and some programs have doubled haploid dosages already.
+        haploid = single & (alleles[..., 0] >= 0)
+        doubled = np.any(haploid & (total > 1 + _ROUNDING), axis=-1, keepdims=True)
+        haploid |= single & haploid.any(axis=-1, keepdims=True) & ~(total > 1 + _ROUNDING)
+        total[haploid & ~doubled] *= 2
+    if np.any(outside := np.abs(total - 1) > 1 + 2 * _ROUNDING):
+        raise SisnetError(
+            f"{location}: a DS dosage is {total[outside][0]:g}, but must be from 0 to 2, or . if "
+            "it is missing. To use GT alone, remove DS with: bcftools annotate -x FORMAT/DS"
+        )
+    return np.where(np.isnan(total), called, total)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SisnetError, require
+from ..errors import SisnetError, count, require
 from ..files import exists, open_binary, read_range, size_of
 from ..screening.block import Block, pack_codes
 from ..tables.table import Samples, Table
@@ -19,12 +19,16 @@ from .variant_file import VariantFile
 _BED_MAGIC = b"\x6c\x1b\x01"
 
 
-def companion(prefix: str, suffix: str) -> str:
-    for name in (prefix + suffix + packing for packing in ("", ".gz", ".zst")):
+def companion(prefix: str, *suffixes: str) -> str:
+    """With the first of the `suffixes` that there is: a .bim can stand for a .pvar."""
+    for name in (
+        prefix + suffix + packing for suffix in suffixes for packing in ("", ".gz", ".zst")
+    ):
         if exists(name):
             return name
     raise SisnetError(
-        f"{prefix}{suffix}: no such file. A PLINK set needs all three of its files side by side."
+        f"{prefix}{suffixes[0]}: no such file. A PLINK set needs all three of its files side by "
+        "side."
     )
 
 
@@ -37,6 +41,8 @@ def read_sample_file(location: str) -> Table:
         for i, line in enumerate(lines, 1)
         if (cells := line.split()) and line[:2] != "##"
     ]
+    while rows and rows[0][1][0].startswith("#") and rows[0][1][0] not in ("#FID", "#IID"):
+        del rows[0]
     if rows and rows[0][1][0] in ("#FID", "#IID"):
         names = [name.lstrip("#") for name in rows.pop(0)[1]]
     else:
@@ -67,6 +73,11 @@ class _FileSet(Dataset):
         self.table, self.variants = read_sample_file(samples), VariantFile(variants)
         super().__init__(location, len(self.table), self.variants.n_variants, dtype)
         self.files = [location, variants, samples]
+        if n_marked := self.variants.n_negative:
+            self.notes.append(
+                f"{variants}: {count(n_marked, 'variant')} with a negative position, which PLINK "
+                "would skip, will be used. To leave them out, write the set again with plink2."
+            )
 
     def read_samples(self) -> Samples | None:
         return self.table.samples
@@ -88,7 +99,8 @@ class Bed(_FileSet):
 
     def __init__(self, prefix: str, scratch: Scratch) -> None:
         self.bed = companion(prefix, ".bed")
-        super().__init__(self.bed, companion(prefix, ".bim"), companion(prefix, ".fam"), np.uint8)
+        variants, samples = companion(prefix, ".bim", ".pvar"), companion(prefix, ".fam", ".psam")
+        super().__init__(self.bed, variants, samples, np.uint8)
         expected = 3 + self.n_features * self.width
         with open_binary(self.bed) as file:
             magic = file.read(3)
@@ -140,9 +152,12 @@ class Pgen(_FileSet):
         header = read_range(companion(prefix, ".pgen"), 0, 12).tobytes().ljust(12)
         # Dosages need a fixed-width dosage mode, or the long record types that phase also uses.
         hard_calls = header[2] in (1, 2) or (header[2] in (0x10, 0x11) and header[11] & 15 < 4)
-        self.pvar = companion(prefix, ".pvar")
+        self.pvar = companion(prefix, ".pvar", ".bim")
         super().__init__(
-            location, self.pvar, companion(prefix, ".psam"), np.uint8 if hard_calls else np.float32
+            location,
+            self.pvar,
+            companion(prefix, ".psam", ".fam"),
+            np.uint8 if hard_calls else np.float32,
         )
         claimed = tuple(np.frombuffer(header, "<u4", 2, 3).tolist())
         if header[:2] != _BED_MAGIC[:2] or (header[2] != 1 and claimed[::-1] != self.shape):

@@ -1,5 +1,6 @@
 """A .bim or .pvar file. Only the lines asked for are split, so memory does not grow with it."""
 
+import io
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -12,7 +13,8 @@ from .base import Features, join_features
 
 _READ_BYTES = 1 << 21
 _MAX_LINE = 1 << 26
-_BIM = {"chrom": 0, "feature": 1, "pos": -3, "effect_allele": -2, "other_allele": -1}
+_BIM = {"chrom": 0, "feature": 1, "pos": 3, "effect_allele": 4, "other_allele": 5}
+_SHORT_BIM = _BIM | {"pos": 2, "effect_allele": 3, "other_allele": 4}  # no centimorgans
 _PVAR = {
     "chrom": "#CHROM",
     "feature": "ID",
@@ -24,25 +26,42 @@ _PVAR = {
 
 class VariantFile:
     def __init__(self, location: str) -> None:
-        self.location, self.fields, self.n_fields = location, _BIM, (5, 6)
+        self.location, self.fields, self.n_fields = location, _BIM, (6, _MAX_LINE)
         self.marks: list[tuple[int, int]] = []  # each piece's first variant and byte
-        self.n_variants = offset = 0
-        with open_binary(location) as file:
+        self.n_variants = self.n_negative = offset = 0
+        with open_binary(location) as raw:
+            file = io.BufferedReader(raw)  # type: ignore[type-var]
             for line in iter(lambda: file.readline(_MAX_LINE), b""):
                 plain = line.removeprefix(b"\xef\xbb\xbf")
-                if not plain.startswith(b"#"):
+                if plain.strip() and not plain.startswith(b"#"):
+                    if self.fields is _BIM and len(plain.split()) == 5:
+                        self.fields, self.n_fields = _SHORT_BIM, (5, 5)
                     offset += len(line) - len(plain)
                     break
                 offset += len(line)
                 if plain.startswith(b"#CHROM"):
                     self._use_header(plain.decode(errors="replace").split())
-        with open_binary(location) as file:
+        with open_binary(location) as raw:
+            file = io.BufferedReader(raw)  # type: ignore[type-var]
             file.read(offset)
             while piece := file.read(_READ_BYTES) + file.readline(_MAX_LINE):
                 self.marks.append((self.n_variants, offset))
-                self.n_variants += len(_lines(piece)[0])
+                starts, ends = _lines(piece)
+                self.n_variants += len(starts)
+                self.n_negative += self._count_negative(piece, starts, ends)
                 offset += len(piece)
         self.marks.append((self.n_variants, offset))
+
+    def _count_negative(self, piece: bytes, starts: np.ndarray, ends: np.ndarray) -> int:
+        """Of the positions. Only a line in which a field starts with a minus sign is split."""
+        if b"-" not in piece:
+            return 0
+        raw = np.frombuffer(piece, np.uint8)
+        signs = np.flatnonzero(raw[:-1] == ord("-"))
+        signs = signs[(raw[signs - 1] <= ord(" ")) & (raw[signs + 1] > ord("0"))]
+        lines, at = np.unique(np.searchsorted(ends, signs)), self.fields["pos"]
+        cells = (piece[starts[i] : ends[i]].split()[at : at + 1] for i in lines.tolist())
+        return sum(cell[0].startswith(b"-") for cell in cells if cell)
 
     def _use_header(self, names: list[str]) -> None:
         if absent := [name for name in _PVAR.values() if name not in names]:
@@ -79,7 +98,7 @@ class VariantFile:
         width, (low, high) = cells.index("\0"), self.n_fields
         if low <= width <= high and cells[width :: width + 1] == ["\0"] * len(lines):
             found = {
-                name: np.array(cells[self.fields[name] % width :: width + 1], object)
+                name: np.array(cells[self.fields[name] :: width + 1], object)
                 for name in ("feature", *VARIANT_FIELDS)
             }
             with suppress(ValueError, OverflowError):

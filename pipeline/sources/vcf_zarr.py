@@ -1,10 +1,12 @@
 """VCF Zarr, as bio2zarr and sgkit write it, read in place."""
 
+from math import prod
 from typing import Any
 
 import numpy as np
+from zarr.core.sync import sync
 
-from ..errors import SisnetError
+from ..errors import SisnetError, count
 from ..screening.block import Block, pack_codes
 from ..tables.table import Samples
 from .arrays import check_chunks, require_visible, zarr_errors
@@ -12,6 +14,20 @@ from .base import Dataset, Features, text
 from .genotypes import DOSAGE_NOTE, call_codes, call_dosages
 
 _BLOCK_CALLS = 1 << 26
+
+
+def _absent_chunks(array: Any, location: str) -> int:
+    """As far as the store can be listed, which a web server cannot."""
+    if location.startswith("http") or not array.store.supports_listing:
+        return 0
+    per_file = array.shards or array.chunks
+    n_files = prod(-(-size // step) for size, step in zip(array.shape, per_file, strict=True))
+
+    async def n_present() -> int:
+        keys = array.store.list_prefix(f"{array.path}/")
+        return sum([key[-1].isdigit() async for key in keys])
+
+    return max(n_files - sync(n_present()), 0)
 
 
 class VcfZarr(Dataset):
@@ -38,14 +54,24 @@ class VcfZarr(Dataset):
         self.block_features = min(whole_chunks, max(_BLOCK_CALLS // n_samples, 1))
         if self.dosages is not None:
             self.notes.append(f"{location}: {DOSAGE_NOTE}")
+            axes = getattr(self.dosages.metadata, "dimension_names", None)
+            self.with_ref = "alleles" in (axes or self.dosages.attrs.get("_ARRAY_DIMENSIONS", ()))
+        for array in [self.calls] + [self.dosages] * (self.dosages is not None):
+            if n_absent := _absent_chunks(array, location):
+                self.notes.append(
+                    f"{location}: {array.basename} lacks {count(n_absent, 'chunk')}, read as "
+                    f"{array.fill_value or 0} throughout. zarr omits a chunk that holds nothing "
+                    "else, but check that the copy is whole."
+                )
 
     def read_block(self, start: int, stop: int) -> Block:
         require_visible(self.calls)
         with zarr_errors(self.location):
-            codes = call_codes(self.calls[start:stop], self.location)
+            alleles = self.calls[start:stop]
             if self.dosages is None:
-                return pack_codes(codes)
-            return Block(call_dosages(codes, self.dosages[start:stop]), self.n_samples)
+                return pack_codes(call_codes(alleles, self.location))
+            values = call_dosages(alleles, self.dosages[start:stop], self.with_ref, self.location)
+            return Block(values, self.n_samples)
 
     def read_samples(self) -> Samples:
         with zarr_errors(self.location):

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import SisnetError, count, some
 from ..messages import Messages
+from .ids import counts_rows
 from .table import Samples, Table
 
 
@@ -35,7 +36,63 @@ def keys(ours: Samples, theirs: Samples) -> tuple[list[str], list[str]]:
         left, right = joined(ours, "_"), joined(theirs, "_")
         if not set(left).isdisjoint(right):
             return left, right
+        for left, right in _without_stand_ins(ours.iids, theirs.iids):
+            if not set(left).isdisjoint(right):
+                return left, right
     return ours.iids, theirs.iids
+
+
+def _without_stand_ins(ours: list[str], theirs: list[str]) -> list[tuple[list[str], list[str]]]:
+    """Where every id of one side is IID_IID or 0_IID, as PLINK writes for want of a family."""
+
+    def bare(ids: list[str]) -> list[str]:
+        if all(key.startswith("0_") for key in ids):
+            return [key[2:] for key in ids]
+        halves = [key[: len(key) // 2] for key in ids]
+        return halves if [f"{half}_{half}" for half in halves] == ids else ids
+
+    return [(bare(ours), theirs), (ours, bare(theirs))]
+
+
+def other_families(ours: Samples | None, theirs: Samples | None, rows: np.ndarray) -> str:
+    """A remark if matched samples have other FIDs. 0, or the IID again, stands for no family."""
+    if not (ours and theirs and ours.fids and theirs.fids):
+        return ""
+    differing = [
+        (iid, fid, other)
+        for iid, fid, row in zip(ours.iids, ours.fids, rows.tolist(), strict=True)
+        if row >= 0 and (other := theirs.fids[row]) != fid and {fid, other}.isdisjoint(("0", iid))
+    ]
+    if not differing:
+        return ""
+    iid, fid, other = differing[0]
+    return (
+        f"the FID disagrees for {count(len(differing), 'sample')} matched by IID: {iid!r} is in "
+        f"family {other!r} here, and in {fid!r} in the data. Check that they are the same samples."
+    )
+
+
+def _check_row_numbers(table: Table, ours: Samples, theirs: Samples, messages: Messages) -> None:
+    """Unnamed whole numbers may only count rows. Refuse where a join on them could mislead."""
+    if ours.iids == theirs.iids or not (ours.numbered or theirs.numbered):
+        return
+    we_count, they_count = (side.numbered and counts_rows(side.iids) for side in (ours, theirs))
+    if ours.numbered and theirs.numbered:  # such as two parts of one frame
+        doubtful = we_count and they_count and ours.iids[0] != theirs.iids[0]
+    elif theirs.numbered:
+        same = not table.in_file and theirs.known == ours.known  # Series(y, index=ids)
+        doubtful = (they_count and not same) or "0" in theirs.known - ours.known
+    else:
+        doubtful = we_count and not theirs.known <= ours.known
+        if we_count and not doubtful:
+            messages.note(f"{table.origin}: its ids are matched to the data's row numbers.")
+    if doubtful:
+        whose, side = ("its", theirs) if theirs.numbered else ("the data's", ours)
+        raise SisnetError(
+            f"{table.origin}: {whose} rows are labelled {some(side.iids, 3)} with no name, which "
+            "looks like row numbers, and row numbers are not sample ids. Add a column of ids, or "
+            "if these are the ids, name their column IID."
+        )
 
 
 def repeats(ids: Sequence[str]) -> list[str]:
@@ -59,16 +116,33 @@ def align(
             )
         return np.arange(n_samples)
 
+    _check_row_numbers(table, samples, table.samples, messages)
     ours, theirs = keys(samples, table.samples)
     if ours == theirs and not table.in_file:  # frames on one index, which may repeat
-        return np.arange(n_samples)
+        rows = np.arange(n_samples)
+    else:
+        rows = _rows(table, used, ours, theirs, messages)
+    if remark := other_families(samples, table.samples, rows):
+        messages.note(f"{table.origin}: {remark}")
+    return rows
+
+
+def _rows(
+    table: Table, used: Sequence[int], ours: list[str], theirs: list[str], messages: Messages
+) -> np.ndarray:
     wanted = set(ours)
     row_of: dict[str, int] = {}
-    conflicts = []
-    for row, key in enumerate(theirs):
-        first = row_of.setdefault(key, row)
-        if first != row and key in wanted and not _agree(table, used, first, row):
-            conflicts.append(key)
+    twins = [
+        (first, row)
+        for row, key in enumerate(theirs)
+        if (first := row_of.setdefault(key, row)) != row and key in wanted
+    ]
+    conflicts = [
+        theirs[row]
+        for cells in (table.columns[i] for i in used if twins)
+        for first, row in twins
+        if str(cells[first]) != str(cells[row])
+    ]
     if conflicts:
         raise SisnetError(
             f"{table.origin}: these ids have several rows that disagree: "
@@ -86,17 +160,13 @@ def align(
             f"{table.origin}: no sample id matches the data. The table has {some(theirs, 3)}; the "
             f"data has {some(ours, 3)}.{hint} Use the same ids in both."
         )
-    text = f"{table.origin}: matched {n_matched:,} of the data's {count(n_samples, 'sample')}"
+    text = f"{table.origin}: matched {n_matched:,} of the data's {count(len(ours), 'sample')}"
     if len(row_of) > n_matched:
         text += f"; {count(len(row_of) - n_matched, 'id')} not in the data"
     if len(theirs) > len(row_of):
         text += f"; {count(len(theirs) - len(row_of), 'repeated row')} used once"
     messages.note(f"{text}.{hint}")
     return rows
-
-
-def _agree(table: Table, used: Sequence[int], first: int, second: int) -> bool:
-    return all(str(table.columns[i][first]) == str(table.columns[i][second]) for i in used)
 
 
 def _hint(ours: set[str], theirs: set[str]) -> str:

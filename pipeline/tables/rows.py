@@ -16,6 +16,8 @@ SEPARATORS = ("\t", ";", ",", "|", " ")
 MAX_LINE = 1 << 30
 _HEAD_LINES, _HEAD_CHARACTERS = 40, 1 << 22
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_ID_HEADER = re.compile(r"# ?([FI]ID\b|(ID|sample_?ID)[\t,;])", re.IGNORECASE)
+_COMMENT = re.compile(r"##|# |!(series|sample)_", re.IGNORECASE)  # the last are GEO's
 _PADDING = " \t\r\n\xa0\ufeff\u200b\u202f\x1a"
 
 
@@ -48,13 +50,15 @@ class Rows:
         filled = characters = 0
         for text in lines:
             head.append(text)
-            filled, characters = filled + bool(text.strip(_PADDING)), characters + len(text)
-            if filled >= _HEAD_LINES or (filled >= 5 and characters > _HEAD_CHARACTERS):
+            filled, characters = filled + _is_plain(text), characters + len(text)
+            if filled >= _HEAD_LINES or (len(head) >= 5 and characters > _HEAD_CHARACTERS):
                 break
         if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE)):
             self.separator, head[0] = declared[1], "\n"
         else:
-            self.separator = _separator([text for text in head if text.strip(_PADDING)])
+            written = [text for text in head if text.strip(_PADDING)]
+            named = [text for text in written if _is_plain(text) or _ID_HEADER.match(text)]
+            self.separator = _separator(named or written)
         reader = _reader(chain(head, lines), self.separator)
         try:
             for cells in reader:
@@ -70,11 +74,14 @@ class Rows:
         try:
             while line := text.readline(MAX_LINE):
                 if "\0" in line or len(line) == MAX_LINE:
-                    raise SisnetError(f"{self.location}: this is not a text table. Check the file.")
+                    raise SisnetError(
+                        f"{self.location}: this is not a text table, nor another format that can "
+                        "be read here. Check the file, or save it as CSV."
+                    )
                 if not line.isascii() and _UNDECODED.search(line):
                     self.messages.note(f"{self.location}: not UTF-8, so read as Windows-1252.")
                     line = _UNDECODED.sub(_as_windows_1252, line)
-                yield "\n" if line.startswith(("##", "# ")) and not _names_ids(line) else line
+                yield _uncommented(line) if line[0] in "#!" else line
         except UnicodeError:
             raise SisnetError(
                 f"{self.location}: its {encoding} text is cut short or damaged. Save it again."
@@ -103,8 +110,17 @@ def _as_windows_1252(byte: re.Match[str]) -> str:
     return byte[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
-def _names_ids(line: str) -> bool:
-    return bool(re.match(r"# ?[FI]ID\b", line, re.IGNORECASE))
+def _is_plain(line: str) -> bool:
+    return line[0] != "#" and bool(line.strip(_PADDING))
+
+
+def _uncommented(line: str) -> str:
+    """A blank for what can only be a comment. Another line that starts with # may be a header."""
+    if _ID_HEADER.match(line):
+        return "#" + line[1:].lstrip(" ")
+    if _COMMENT.match(line):
+        return "\n"
+    return line.replace('"', "") if line.count('"') % 2 else line
 
 
 def _encoding(start: bytes) -> str:

@@ -1,0 +1,81 @@
+"""Predictors that are given as a Python object."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import SisnetError, some
+from ..runs.cluster import active_client
+from ..tables.frames import frame_ids, id_candidates
+from ..tables.table import Samples
+from .arrays import Array, DaskArray
+from .base import Dataset, text
+from .coding import glance
+from .predictor_columns import value_columns
+from .scratch import Scratch
+from .zarr_groups import from_zarr_object
+
+
+def from_object(given: Any, scratch: Scratch) -> Dataset:
+    library = type(given).__module__.partition(".")[0]
+    if isinstance(given, Dataset):
+        return given
+    if hasattr(given, "obs_names") and hasattr(given, "X"):
+        return _from_anndata(given, scratch)
+    if library == "zarr":
+        return from_zarr_object(given, scratch)
+    if hasattr(given, "to_pandas") and hasattr(given, "columns"):  # Arrow and polars
+        given = given.to_pandas()
+    if hasattr(given, "iloc") and given.ndim == 2:
+        return _from_frame(given)
+    if hasattr(given, "to_dask_array"):
+        given = given.to_dask_array(lengths=True)
+    if type(given).__module__.startswith("dask"):
+        return DaskArray(given, active_client() is not None)
+    if hasattr(given, "tocsc") and given.ndim == 2:
+        return Array(given.tocsc(), "X")
+    if np.ma.isMaskedArray(given):
+        return Array(given, "X")
+    data = Array(np.asarray(given), "X")
+    glance(data, data.array)
+    return data
+
+
+def _from_anndata(given: Any, scratch: Scratch) -> Dataset:
+    matrix, ids = given.X, Samples(list(text(given.obs_names)))
+    if matrix is None:
+        raise SisnetError("This AnnData has no X. Set its X to the layer that you want.")
+    if hasattr(matrix, "to_memory") or type(matrix).__module__.startswith("h5py"):  # backed
+        from .annotated import spooled
+
+        return spooled(matrix, "X", scratch).named(ids, given.var_names)
+    data: Any = from_object(matrix, scratch)
+    return data.named(ids, given.var_names)
+
+
+def _from_frame(frame: Any) -> Dataset:
+    """pandas or Dask."""
+    lazy, names = hasattr(frame, "compute"), list(map(str, frame.columns))
+    at = id_candidates(frame.head(40, npartitions=1) if lazy else frame)
+    held = frame.iloc[:, at].compute() if lazy else frame.iloc[:, at]
+    samples, ids = frame_ids("X", names, held, at, None, "predictors")
+    notes: list[str] = []
+    used = value_columns("X", names, ids, lambda _: (), False, notes.append)
+    if len(used) < len(names):
+        frame = frame.iloc[:, used]
+        if ids.iid is not None:
+            notes.append(f"X: its column {names[ids.iid]!r} holds the sample ids.")
+    if words := [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
+        raise SisnetError(
+            f"X: the columns {some(words)} are not numeric. Make sample ids the index, and pass "
+            "categories as covariates."
+        )
+    plain = all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in set(frame.dtypes))
+    if lazy:
+        values = (frame if plain else frame.astype(float)).to_dask_array(lengths=True)
+        data: Array = DaskArray(values, active_client() is not None)
+    else:
+        values = frame.to_numpy() if plain else frame.to_numpy(dtype=float, na_value=np.nan)
+        glance(data := Array(values, "X"), values)
+    data.notes += notes
+    return data.named(samples, frame.columns)

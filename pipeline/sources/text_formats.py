@@ -1,0 +1,122 @@
+"""Text formats that fix their own layout: most have a predictor to a row, after annotations."""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain, islice
+
+from ..errors import SisnetError, count
+from ..tables.header import Layout, fitted, split_header
+from ..tables.ids import Samples
+from ..tables.numbers import is_number
+from ..tables.rows import Row, Rows
+from .base import Dataset
+from .scratch import Scratch, Spool
+from .tabular import open_text, read_table, spool_rows
+from .variant_file import VariantFile
+
+
+def open_raw(location: str, scratch: Scratch) -> Dataset:
+    return open_text(location, scratch, transpose=False)
+
+
+def open_geo(location: str, scratch: Scratch) -> Dataset:
+    rows = Rows(location, scratch.messages)
+    layout = split_header(rows, None)
+    if not layout.head:
+        raise SisnetError(
+            f"{location}: this GEO series matrix has no table of values, as is usual for "
+            "sequencing. Use the counts among the series' supplementary files."
+        )
+    return read_table(rows, layout, scratch, True, "GEO series matrix", (0, 1))
+
+
+def open_counts(location: str, scratch: Scratch) -> Dataset:
+    rows = Rows(location, scratch.messages)
+    return read_table(rows, split_header(rows, None), scratch, True, "featureCounts")
+
+
+def open_expression_bed(location: str, scratch: Scratch) -> Dataset:
+    """tensorQTL's has four columns before the samples, and QTLtools' six."""
+    rows = Rows(location, scratch.messages)
+    layout = split_header(rows, None)
+    stranded = len(layout.names or ()) > 5 and set(layout.first_cells(5)) & {"+", "-"}
+    return read_table(rows, layout, scratch, True, "expression BED", (3, 6 if stranded else 4))
+
+
+def open_gct(location: str, scratch: Scratch) -> Dataset:
+    """The second line counts the rows and columns, and in version 1.3 the annotations of each."""
+    rows = Rows(location, scratch.messages)
+    stream = iter(rows)
+    top = list(islice(stream, 3))
+    sizes = " ".join(top[1].cells).split() if len(top) == 3 else []
+    if len(sizes) not in (2, 4) or not all(map(str.isdecimal, sizes)):
+        raise SisnetError(f"{location}: a GCT file's second line must count its rows and columns.")
+    n_features, n_samples, n_beside, n_above = map(int, [*sizes, "1", "0"][:4])
+    header = top[2].cells
+    data = fitted(islice(stream, min(n_above, 1 << 30), None), len(header), rows)
+    head = list(islice(data, 1))
+    layout = Layout(header, head, chain(head, data))
+    spool = read_table(rows, layout, scratch, True, "GCT", (0, 1 + n_beside))
+    if spool.shape != (n_samples, n_features):
+        raise SisnetError(
+            f"{location}: it has {count(spool.n_features, 'row')} of "
+            f"{count(spool.n_samples, 'sample')}, but its second line says {n_features:,} of "
+            f"{n_samples:,}. If it is not cut short, correct that line."
+        )
+    return spool
+
+
+def open_traw(location: str, scratch: Scratch) -> Dataset:
+    """CHR SNP (C)M POS COUNTED ALT, and then a column for each FID_IID."""
+    rows = Rows(location, scratch.messages)
+    layout = split_header(rows, None)
+    names = (layout.names or [])[6:]
+    spool = _variants(rows, layout.rows, names, lambda c: [*c[:2], *c[3:6]], scratch, ".traw")
+    return spool.named(_split_ids(names), spool.names)
+
+
+def open_bimbam(location: str, scratch: Scratch) -> Dataset:
+    """A variant, the allele that is counted, the other, and the dosages. It names no samples."""
+    rows = Rows(location, scratch.messages)
+    stream = (Row(line, " ".join(cells).replace(",", " ").split()) for line, cells in rows)
+    first = next(stream)
+    names = [f"sample {i + 1}" for i in range(len(first.cells) - 3)]
+    data = fitted(chain([first], stream), len(first.cells), rows)
+    return _variants(rows, data, names, lambda c: ["0", c[0], "0", *c[1:3]], scratch, "BIMBAM")
+
+
+def _variants(
+    rows: Rows,
+    data: Iterable[Row],
+    names: Sequence[str],
+    fields: Callable[[list[str]], list[str]],
+    scratch: Scratch,
+    kind: str,
+) -> Spool:
+    """`fields` picks a row's chromosome, id, position, counted allele and other allele."""
+    if not names:
+        raise SisnetError(f"{rows.location}: this {kind} file has no samples.")
+    path, used = scratch.new_file(None), range(-len(names), 0)
+    with open(path, "w", encoding="utf-8") as file:
+
+        def label(cells: list[str]) -> None:
+            chrom, name, pos, *alleles = ("_".join(cell.split()) or "." for cell in fields(cells))
+            if not is_number(pos):
+                raise SisnetError(f"{rows.location}: the position of {name!r} is {pos!r}.")
+            print(chrom, name, pos, *alleles, file=file)
+
+        spool = spool_rows(rows, data, used, names, label, scratch, True, kind)
+    return spool.named(None, VariantFile(path))
+
+
+def _split_ids(names: list[str]) -> Samples:
+    """FID and IID, if every FID_IID can be cut in only one way."""
+    pairs = []
+    for name in names:
+        half = name[: len(name) // 2]
+        if name == f"{half}_{half}":
+            pairs.append((half, half))
+        elif name.count("_") == 1 or name.startswith("0_"):
+            pairs.append(name.partition("_")[::2])
+        else:
+            return Samples(names)
+    return Samples([iid for _, iid in pairs], [fid for fid, _ in pairs])

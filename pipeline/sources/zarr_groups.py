@@ -1,0 +1,89 @@
+"""Tell the zarr formats apart, in a folder, at a URL, in a zip file or as an object."""
+
+import os
+import shutil
+import zipfile
+import zlib
+from typing import Any
+
+from ..errors import SisnetError, size_text
+from ..files import write_failure
+from .arrays import ZarrArray, zarr_errors
+from .base import Dataset
+from .scratch import Scratch
+from .store import Store, store_attributes
+from .views import View
+
+ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+
+
+def open_zarr(location: str, scratch: Scratch) -> Dataset:
+    with zarr_errors(location):
+        if about := store_attributes(location):
+            return Store(location, about)
+        import zarr
+
+        return _from_node(zarr.open(location, mode="r"), location, scratch)
+
+
+def from_zarr_object(node: Any, scratch: Scratch) -> Dataset:
+    store, location = node.store, str(node.store_path).removeprefix("file://")
+    if hasattr(store, "fs"):
+        location = f"{store.fs.unstrip_protocol(store.path)}/{node.path}".rstrip("/")
+        location = location.removeprefix("file://")
+    elif hasattr(store, "root"):
+        location = os.path.abspath(store.root / node.path)
+    if hasattr(node, "shape"):
+        return ZarrArray(node, location)
+    if "sisnet" not in node.attrs:
+        with zarr_errors(location):
+            return _from_node(node, location, scratch)
+    if hasattr(store, "fs") or hasattr(store, "root"):
+        return open_zarr(location, scratch)
+    raise SisnetError(f"{location}: a sisnet store is opened by its path or URL. Pass that.")
+
+
+def _from_node(node: Any, location: str, scratch: Scratch) -> Dataset:
+    if hasattr(node, "shape"):
+        return ZarrArray(node, location)
+    if "call_genotype" in node:
+        from .vcf_zarr import VcfZarr
+
+        return VcfZarr(node, location)
+    if "X" in node and "obs" in node:
+        from .annotated import open_anndata
+
+        return open_anndata(node, location, scratch)
+    raise SisnetError(
+        f"{location}: this zarr group is not a sisnet store, VCF Zarr or AnnData. Name the "
+        f"samples x predictors array inside it; it has {sorted(node.array_keys())[:10]}."
+    )
+
+
+class Unzipped(View):
+    """A zipped zarr, unpacked into the temporary folder."""
+
+    client_only = ("samples", "scratch")
+
+    def __init__(self, location: str, scratch: Scratch) -> None:
+        self.scratch, folder = scratch, scratch.new_file(location) + ".zarr"
+        try:
+            with zipfile.ZipFile(location) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+                if size > shutil.disk_usage(scratch.folder).free:
+                    raise SisnetError(
+                        f"{location}: unzipped it takes {size_text(size)}, more than is free in "
+                        f"{scratch.folder}. Set TMPDIR to a larger disk."
+                    )
+                archive.extractall(folder)
+        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+            raise SisnetError(f"{location}: not a readable zip file ({error}).") from None
+        except OSError as error:
+            raise write_failure(f"The temporary folder {scratch.folder}", error) from None
+        roots = (root for root, _, files in os.walk(folder) if set(files) & set(ZARR_MARKS))
+        root = next(roots, folder)
+        try:
+            super().__init__(open_zarr(root, scratch), location)
+        except SisnetError as error:
+            raise SisnetError(str(error).replace(root, location)) from None
+        self.files, self.format = [location], f"{self.format}, zipped"
