@@ -20,6 +20,7 @@ from .families import family_named
 from .fitting.batch import Batch
 from .fitting.cohort import Cohort
 from .fitting.engine import Engine
+from .fitting.own_predictor import warn_of_copy
 from .fitting.plans import plan_for
 from .fitting.statistics import COLUMNS, marginal_tests
 from .messages import Messages
@@ -31,6 +32,7 @@ from .results.tsv import tsv_writer
 from .runs.cluster import runner_for
 from .runs.folder import output_folder
 from .sources.base import Dataset, labels
+from .sources.coding import require_dosages
 from .sources.detect import open_dataset
 
 
@@ -86,6 +88,9 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
             covariate_names=request.covar_name,
             keep=request.keep,
         )
+        data = cohort.data
+        if options.maf:
+            require_dosages(data)
         groups = cohort.groups(folds) if folds is not None and options.criterion == "cv" else None
         choices = asdict(options) | {"command": task, "fold labels": groups, **settings}
         saved = output.resume(_identity(cohort, choices)) if output else None
@@ -96,6 +101,7 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
             messages.warn(f"--rescale has no effect on a {models[0].family} trait.")
         for model in models:
             messages.status(f"{model.trait}: {summary.dropped(model)}")
+            warn_of_copy(model, data, messages)
             for warning in model.warnings:
                 messages.warn(f"{model.trait}: {warning}")
         names = _names(models, data)

@@ -10,7 +10,7 @@ from .candidates import Candidates, merge, peak_edges, strongest
 from .columns import Columns
 from .probes import Probes
 from .query import Query, combine
-from .tally import apply_filters, summarise
+from .tally import apply_filters, check_dosages, summarise
 
 FLOAT32_SHARE = 0.02  # with less variance left than this, cancellation calls for float64
 
@@ -29,6 +29,8 @@ class Sweep:
             products, means, missing = self.probes.measure(block)
         except InfiniteValueError as error:
             raise InfiniteValueError(error.args[0], start + error.args[1]) from None
+        if any(query.maf for query in self.queries):
+            check_dosages(block)
         found = []
         for query, slot in zip(self.queries, self.probes.slots, strict=True):
             scores, mean = products[slot.target].copy(), means[slot.mask]
