@@ -14,8 +14,9 @@ from ..records import Run, TraitResult
 from ..runs.cluster import runner_for
 from ..screening.block import InfiniteValueError
 from ..sources.detect import open_dataset
-from ..tables.join import align, by_sample, is_absent
-from ..tables.table import as_table, plain_label
+from ..tables.join import is_absent
+from ..tables.joined import Joined
+from ..tables.table import plain_label
 from .matching import match
 
 _TILE_VALUES = 1 << 22
@@ -125,11 +126,9 @@ def _covariate_part(models: Sequence[TraitResult], given: Any, engine: Engine) -
         elif given is not None:
             messages.note("The model has no covariates, so those given are not used.")
         return part
-    table = as_table(given, "covariate", data.samples, messages)
-    columns = {name: table.find(name) for name in categorical}
-    rows = align(table, list(columns.values()), data.samples, data.n_samples, messages)
-    for name, column in columns.items():
-        values = by_sample(table.values(column, messages, as_text=categorical[name]), rows)
+    table = Joined(given, "covariate", list(categorical), data.samples, data.n_samples, messages)
+    for name in categorical:
+        values = table.values(name, as_text=categorical[name])
         absent = is_absent(values)
         if values.dtype == object and not categorical[name]:
             raise SisnetError(
