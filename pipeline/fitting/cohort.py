@@ -109,8 +109,9 @@ class Cohort:
         keep = keep.compute() if hasattr(keep, "compute") else keep
         if isinstance(keep, str | os.PathLike) or hasattr(keep, "columns"):
             table = as_table(keep, "keep", samples, self.messages, wanted=(), valued=False)
-            if table.samples is None and not table.in_file:
-                return self._kept(keep.iloc[:, :2].to_numpy(object))
+            headless = not table.in_file and table.names[:1] == ["0"]
+            if headless or not (table.samples or table.in_file):
+                return self._kept(np.asarray(keep, object)[:, :2])
         else:
             values = np.asarray(keep if hasattr(keep, "dtype") else list(keep))
             if values.dtype == bool and values.ndim == 1:

@@ -56,7 +56,7 @@ def _from_anndata(given: Any, scratch: Scratch) -> Dataset:
 def _from_frame(frame: Any) -> Dataset:
     """pandas or Dask."""
     lazy, names = hasattr(frame, "compute"), list(map(str, frame.columns))
-    at = id_candidates(frame.head(40, npartitions=1) if lazy else frame)
+    at = id_candidates(frame.partitions[0].compute() if lazy else frame)
     held = frame.iloc[:, at].compute() if lazy else frame.iloc[:, at]
     samples, ids = frame_ids("X", names, held, at, None, "predictors")
     notes: list[str] = []

@@ -53,7 +53,11 @@ def _read(arrow: Any, file: Any, location: str, scratch: Scratch, transpose: boo
         # Text ids that are written in digits.
         ids = ids._replace(iid=next((i for i, name in enumerate(stored) if name in words), 0))
     ids = ids._replace(spare=(*ids.spare, *range(len(index))))
-    used = value_columns(location, header, ids, first_cells, transpose, scratch.messages.note)
+
+    def text_only(i: int) -> list[str]:
+        return first_cells(i) if stored[i] in words else []
+
+    used = value_columns(location, header, ids, text_only, transpose, scratch.messages.note)
     names, samples = [stored[i] for i in used], ids.samples(cells)
     if stray := [name for name in names if name in words]:
         raise SisnetError(

@@ -53,28 +53,29 @@ def value_columns(
     transpose: bool,
     note: Callable[[str], None],
 ) -> list[int]:
-    """Without PLINK's pedigree, or, beside predictors in rows, their annotations."""
+    """Without PLINK's pedigree, or annotations such as a gene's symbol."""
     used = ids.others(len(names))
     if [names[i] for i in used[:3]] == _PEDIGREE:
         n_columns = 3 + (len(used) > 3 and names[used[3]].startswith("PHENO"))
         pedigree = ", ".join(names[i] for i in used[:n_columns])
         note(f"{location}: {pedigree} are not used as predictors.")
         return used[n_columns:]
-    if not transpose:
-        return used
 
     def describes(i: int) -> bool:
         filled = [cell for cell in cells(i) if not is_missing(cell)]
         words = bool(filled) and all(_is_word(cell) and not is_number(cell) for cell in filled)
-        return word(names[i]) in _ANNOTATIONS or words
+        return words or (transpose and word(names[i]) in _ANNOTATIONS)
 
-    # Only at either edge, so that a sample with unreadable values is refused.
+    # Only at either edge, so that a column of unreadable values is refused.
     first = next((k for k, i in enumerate(used[:50]) if not describes(i)), 0)
+    if used and describes(used[first]):  # such as genotypes in letters
+        return used
     last = len(used)
     while last > max(first + 1, len(used) - 50) and describes(used[last - 1]):
         last -= 1
     if skipped := used[:first] + used[last:]:
-        note(f"{location}: these columns are not samples: {some((names[i] for i in skipped), 20)}.")
+        listed = some((names[i] for i in skipped), 20)
+        note(f"{location}: these columns only describe the rows, and are not used: {listed}.")
     return used[first:last]
 
 

@@ -1,5 +1,6 @@
 """A column's cells as numbers, days or labels."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -14,8 +15,9 @@ from .sentinels import Sentinels
 
 
 def plain_label(cell: str) -> str:
-    """Labels that differ only in letter case, spacing or Unicode form are one label."""
-    return " ".join(unicodedata.normalize("NFKC", cell).casefold().split())
+    """Labels that differ only in letter case, spacing, Unicode form or a final . or .0 are one."""
+    label = " ".join(unicodedata.normalize("NFKC", cell).casefold().split())
+    return re.sub(r"(?<=\w)\.$|^(-?\d+)\.0$", lambda found: found[1] or "", label)
 
 
 def _looks_numeric(cell: str) -> bool:

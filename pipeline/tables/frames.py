@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .ids import IdColumns, Samples, candidates, find_ids
+from .ids import IdColumns, Samples, candidates, find_ids, has_fractions, is_id_name
 
 
 def text_cells(values: Any) -> list[str]:
@@ -36,7 +36,10 @@ def index_ids(index: Any) -> Samples | None:
 def id_candidates(head: Any) -> list[int]:
     """From a frame's first rows."""
     names = list(map(str, head.columns))
-    return candidates(names, lambda i: text_cells(head.iloc[:40, i]))
+    found = candidates(names, lambda i: text_cells(head.iloc[:40, i]))
+    return [
+        i for i in found if is_id_name(names[i]) or not has_fractions(text_cells(head.iloc[:40, i]))
+    ]
 
 
 def frame_ids(

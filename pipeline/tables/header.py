@@ -142,7 +142,7 @@ def _is_title(head: list[Row], width: int, known: Collection[str]) -> bool:
 
 def _is_header(head: list[Row], known: Collection[str]) -> bool:
     row, rest = head[0].cells, [other.cells for other in head[1:]]
-    if row[0] in known:
+    if row[0] in known or (row[0] and row[:1] == row[1:2] and not is_id_name(row[0])):
         return False
     if row[0].startswith("#") or word(row[0]) in _ID_WORDS or is_id_name(row[0]):
         return True

@@ -89,7 +89,7 @@ def _is_distinct(cells: Sequence[str]) -> bool:
     return len(set(cells)) >= 0.9 * len(cells)
 
 
-def _has_fractions(cells: Sequence[str]) -> bool:
+def has_fractions(cells: Sequence[str]) -> bool:
     numbers = [cell for cell in cells[:200] if not is_missing(cell)]
     return all(map(is_number, numbers)) and not all(map(_WHOLE.fullmatch, numbers))
 
@@ -193,7 +193,7 @@ class _Choice:
         if is_text(cells):
             return i == self.first or names_rows(name) or _is_distinct(cells)
         n_different = len(set(cells))
-        if _has_fractions(cells) and 2 * n_hits < n_different:
+        if has_fractions(cells) and 2 * n_hits < n_different:
             return False
         if i == self.first or names_rows(name):
             return 4 * n_different > len(cells)
@@ -208,7 +208,7 @@ class _Choice:
     def by_name(self, predictors: bool, beside_counter: bool) -> int | None:
         names, columns, first = self.names, self.columns, self.first
         distinct = [i for i in columns if _is_distinct(columns[i])]
-        whole = [i for i in distinct if not _has_fractions(columns[i])]
+        whole = [i for i in distinct if not has_fractions(columns[i])]
         texts = [i for i in distinct if is_text(columns[i])]
         leading = [first] if first in columns and first is not None else []
         bare = [] if beside_counter else leading  # else the first column may be one of values
@@ -245,14 +245,14 @@ def find_unnamed_ids(
             as_good = n_second >= n_first or len(set(second)) > 1.2 * len(set(first))
             if n_second > 2 * n_first and (room or is_text(second)):
                 return two
-            if room and n_second and as_good and not _has_fractions(second):
+            if room and n_second and as_good and not has_fractions(second):
                 return two
-        unique = _is_distinct(second) and not _has_fractions(second)
+        unique = _is_distinct(second) and not has_fractions(second)
         if not n_first and width > 2 and unique and (is_text(second) or set(first) == {"0"}):
             return two
     if not valued or (_is_distinct(first) and is_text(first)):
         return one
-    if width == 1 or (_has_fractions(first) and 2 * n_first < len(set(first))):
+    if width == 1 or (has_fractions(first) and 2 * n_first < len(set(first))):
         return IdColumns(plink_style=True)
     varied = 4 * len(set(first)) > len(first) if n_first else _is_distinct(first)
     return one if varied else IdColumns(plink_style=True)

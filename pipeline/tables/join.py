@@ -74,14 +74,18 @@ def other_families(ours: Samples | None, theirs: Samples | None, rows: np.ndarra
 
 def _check_row_numbers(table: Table, ours: Samples, theirs: Samples, messages: Messages) -> None:
     """Unnamed whole numbers may only count rows. Refuse where a join on them could mislead."""
-    if ours.iids == theirs.iids or not (ours.numbered or theirs.numbered):
+    if ours.iids == theirs.iids or not theirs or not (ours.numbered or theirs.numbered):
         return
     we_count, they_count = (side.numbered and counts_rows(side.iids) for side in (ours, theirs))
     if ours.numbered and theirs.numbered:  # such as two parts of one frame
         doubtful = we_count and they_count and ours.iids[0] != theirs.iids[0]
     elif theirs.numbered:
-        same = not table.in_file and theirs.known == ours.known  # Series(y, index=ids)
-        doubtful = (they_count and not same) or "0" in theirs.known - ours.known
+        numbers = [int(label) for label in theirs.iids]
+        could_count = they_count or min(numbers) == 0 or max(numbers) <= len(ours)
+        same = theirs.known == ours.known and not table.in_file  # Series(y, index=ids)
+        doubtful = could_count and not same
+        if min(numbers) <= len(ours) and not (same or doubtful):
+            messages.note(f"{table.origin}: the unnamed numbers of its rows are taken as ids.")
     else:
         doubtful = we_count and not theirs.known <= ours.known
         if we_count and not doubtful:
@@ -91,7 +95,7 @@ def _check_row_numbers(table: Table, ours: Samples, theirs: Samples, messages: M
         raise SisnetError(
             f"{table.origin}: {whose} rows are labelled {some(side.iids, 3)} with no name, which "
             "looks like row numbers, and row numbers are not sample ids. Add a column of ids, or "
-            "if these are the ids, name their column IID."
+            "if these are the ids, name their column or index IID."
         )
 
 

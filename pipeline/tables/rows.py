@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import IO, Any, NamedTuple
 
 from ..errors import SisnetError, require
@@ -91,10 +91,11 @@ class Rows:
         openpyxl = require("openpyxl", "excel", f"{self.location}: reading a spreadsheet")
         try:
             book = openpyxl.load_workbook(io.BytesIO(stream.read()), read_only=True, data_only=True)
-            sheet = book.worksheets[0]
+            sheet = next(filter(_holds_table, book.worksheets), book.worksheets[0])
             if len(book.worksheets) > 1:
-                self.messages.note(f"{self.location}: reading the first sheet, {sheet.title!r}.")
-            sheet.reset_dimensions()
+                self.messages.note(
+                    f"{self.location}: reading {sheet.title!r}, the first sheet with a table."
+                )
             width = 0
             for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
                 width = max(width, len(values))
@@ -104,6 +105,13 @@ class Rows:
             raise SisnetError(
                 f"{self.location}: not a readable .xlsx file ({error}). Save it again."
             ) from None
+
+
+def _holds_table(sheet: Any) -> bool:
+    """Not if it is empty, or a few lines of notes."""
+    sheet.reset_dimensions()
+    filled = [len(row) - row.count(None) for row in islice(sheet.iter_rows(values_only=True), 50)]
+    return sum(n > 1 for n in filled) > 2 or sum(filled) > 10
 
 
 def _as_windows_1252(byte: re.Match[str]) -> str:
