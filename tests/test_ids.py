@@ -90,6 +90,7 @@ def test_a_frame_and_parquet_join_as_the_file_does(tmp_path, name, ids):
         ('"","y"\n', '"{r}",{y}', "row numbers"),
         ('"",ring,y\n', "{r},{id},{y}", "both its first column and 'ring'"),
         ("id,patient_id,y\n", "{r},{id},{y}", "both 'id' and 'patient_id'"),
+        ("X,ring,y\n", "{r},{id},{y}", "both its first column and 'ring'"),
         ("y,age\n", "{y},{age}", "no column of sample ids"),
     ],
 )

@@ -239,3 +239,20 @@ def test_anndata_views_backed_files_and_old_files(tmp_path):
     data = sisnet.open(tmp_path / "old.h5ad", quiet=True)
     np.testing.assert_array_equal(matrix(data), X)
     assert data.sample_ids == IDS
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("chr start end a b\n1 5 6 0.5 1\n1 7 8 2 3\n", "fourth column"),
+        ("id a b\nr AA AG\ns AG GG\n", "'AA' is not a number"),
+        (
+            "id a b\n" + "".join(f"s{i} {i} {'ND' if i < 45 else i}\n" for i in range(99)),
+            "'b' starts",
+        ),
+    ],
+)
+def test_a_column_of_values_is_never_taken_for_an_annotation(tmp_path, content, message):
+    (tmp_path / "x").write_text(content)
+    with pytest.raises(sisnet.SisnetError, match=message):
+        sisnet.open(tmp_path / "x", quiet=True)

@@ -14,11 +14,12 @@ from ..tables.joined import Joined
 
 MAX_LEVELS = 2000
 MAX_DATE_LEVELS = 20  # so few dates are batches
-_BYTES_A_CELL = 56  # of terms x samples, over the design, its basis and the scan's vectors
+_BYTES_A_CELL = 40  # of terms x samples, over the design, its basis and the scan's vectors
 _GROUPING = re.compile(
     r"(?<![a-z])(cent(re|er)|site|batch|plate|chip|array|region|cohort|study|clinic|hospital|lab"
     r"|country|city|ethnic\w*|race|breed|herd|farm|block|location|group|cluster|pop(ulation)?"
-    r"|lane|run|platform|scanner|tissue|code|id)(?![a-z])|^(f\.|p)?(54|21000|22000)([-._]|$)"
+    r"|lane|run|platform|scanner|tissue|code|id)[\W_]*(no|num(ber)?|id|code)?[\W\d_]*$"
+    r"|^(f\.|p)?(54|21000|22000)([-._]|$)"  # UK Biobank's centre, ethnicity and batch
 )
 
 

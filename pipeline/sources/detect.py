@@ -37,7 +37,7 @@ def _foreign(name: str, start: str, advice: str, member: str = "") -> Format:
     return Format(name, "", start, member=member, advice=advice)
 
 
-_DOSAGES = r"(?: (?:[012](?:\.\d*)?|\.\d+|\d(?:\.\d+)?e-\d+|NA|-9)){3,}+"
+_DOSAGES = r"(?: (?:\d(?:\.\d+)?e[-+]\d+|[012](?:\.\d*)?|\.\d+|NA|-9)){3,}+"
 _TO_PGEN = "--make-pgen --out NEW"
 _R = "Rscript -e 'write.csv({}, \"NEW.csv\")'"
 

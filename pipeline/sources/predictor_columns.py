@@ -10,8 +10,9 @@ _PEDIGREE = ["PAT", "MAT", "SEX"]  # and then the phenotype, as in plink --expor
 _ANNOTATIONS = frozenset(
     {"chr", "chrom", "chromosome", "start", "end", "stop", "strand", "length", "width", "cm"}
     | {"pos", "position", "bp", "ref", "alt", "alleles", "description", "gweight", "maf"}
-    | {"geneid", "genename", "genesymbol", "genelength", "entrezid", "entrezgeneid"}
+    | {"geneid", "genename", "genesymbol", "genelength", "entrezid", "entrezgeneid", "gid", "score"}
 )
+_MOST_TEXT_COLUMNS = 10
 Cells = Callable[[int], Sequence[str]]  # the first of a column
 
 
@@ -64,19 +65,19 @@ def value_columns(
     def describes(i: int) -> bool:
         filled = [cell for cell in cells(i) if not is_missing(cell)]
         words = bool(filled) and all(_is_word(cell) and not is_number(cell) for cell in filled)
-        return words or (transpose and word(names[i]) in _ANNOTATIONS)
+        return words or (transpose and is_annotation(names[i]))
 
-    # Only at either edge, so that a column of unreadable values is refused.
-    first = next((k for k, i in enumerate(used[:50]) if not describes(i)), 0)
-    if used and describes(used[first]):  # such as genotypes in letters
-        return used
-    last = len(used)
-    while last > max(first + 1, len(used) - 50) and describes(used[last - 1]):
-        last -= 1
-    if skipped := used[:first] + used[last:]:
-        listed = some((names[i] for i in skipped), 20)
-        note(f"{location}: these columns only describe the rows, and are not used: {listed}.")
-    return used[first:last]
+    skipped = [i for i in dict.fromkeys(used[:50] + used[-50:]) if describes(i)]
+    n_unknown = sum(not is_annotation(names[i]) for i in skipped)
+    if not skipped or len(skipped) == len(used) or n_unknown > _MOST_TEXT_COLUMNS:
+        return used  # which are refused if they are text, such as genotypes in letters
+    listed = some((names[i] for i in skipped), 20)
+    note(f"{location}: these columns only describe the rows, and are not used: {listed}.")
+    return [i for i in used if i not in skipped]
+
+
+def is_annotation(name: str) -> bool:
+    return word(name) in _ANNOTATIONS
 
 
 def _is_word(cell: str) -> bool:

@@ -9,13 +9,13 @@ import numpy as np
 from ..errors import SisnetError, some
 from ..screening.block import Block
 from ..tables.header import Layout, split_header
-from ..tables.ids import IdColumns, Samples, is_id_name
-from ..tables.numbers import NumberReader
+from ..tables.ids import IdColumns, Samples, is_id_name, is_text
+from ..tables.numbers import NumberReader, is_number
 from ..tables.rows import Row, Rows
 from ..tables.sentinels import Sentinels
 from .base import Dataset
 from .coding import code_notes
-from .predictor_columns import are_measurements, check_ids, id_columns, value_columns
+from .predictor_columns import are_measurements, check_ids, id_columns, is_annotation, value_columns
 from .scratch import Scratch, Spool
 
 BATCH_VALUES = 1 << 22
@@ -53,13 +53,25 @@ def read_table(
     names = [header[i] for i in used]
     labels: dict[int, list[str]] = {i: [] for i in (ids.iid, ids.fid) if i is not None}
 
+    skipped = set(ids.others(len(header))).difference(used) if not columns else ()
+    n_numbers = {i: 0 for i in skipped if is_text(layout.first_cells(i))}
+
     def label(cells: list[str]) -> None:
         for i, found in labels.items():
             found.append(cells[i])
+        for i in n_numbers:
+            n_numbers[i] += is_number(cells[i])
 
     spool = spool_rows(rows, layout.rows, used, names, label, scratch, transpose, kind)
     samples = ids.samples(labels.__getitem__)
     assert samples is not None
+    for i, times in n_numbers.items():
+        if 2 * times > len(samples) and not is_annotation(header[i]):
+            raise SisnetError(
+                f"{location}: the column {header[i]!r} starts with words "
+                f"({some(layout.first_cells(i), 2)}) and goes on in numbers. Write NA for a "
+                "missing value."
+            )
     if not (ids.plink_style or columns):
         check_ids(location, samples.iids)
     if ids.numbered and not all(map(str.isdecimal, samples.iids)):

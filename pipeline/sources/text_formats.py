@@ -1,14 +1,15 @@
 """Text formats that fix their own layout: most have a predictor to a row, after annotations."""
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 
 from ..errors import SisnetError, count
 from ..tables.header import Layout, fitted, split_header
-from ..tables.ids import Samples
+from ..tables.ids import Samples, is_id_name, is_text
 from ..tables.numbers import is_number
 from ..tables.rows import Row, Rows
 from .base import Dataset
+from .predictor_columns import is_annotation
 from .scratch import Scratch, Spool
 from .tabular import open_text, read_table, spool_rows
 from .variant_file import VariantFile
@@ -38,8 +39,12 @@ def open_expression_bed(location: str, scratch: Scratch) -> Dataset:
     """tensorQTL's has four columns before the samples, and QTLtools' six."""
     rows = Rows(location, scratch.messages)
     layout = split_header(rows, None)
-    stranded = len(layout.names or ()) > 5 and set(layout.first_cells(5)) & {"+", "-"}
-    return read_table(rows, layout, scratch, True, "expression BED", (3, 6 if stranded else 4))
+    names, cells = layout.names or [], layout.first_cells
+    if len(names) > 3 and not (is_id_name(names[3]) or names[3] == "pid" or is_text(cells(3))):
+        raise SisnetError(f"{location}: a BED table needs a fourth column that names each row.")
+    texts = (is_annotation(names[i]) or is_text(cells(i)) for i in range(4, len(names)))
+    first = 4 + sum(takewhile(bool, islice(texts, 2)))
+    return read_table(rows, layout, scratch, True, "expression BED", (3, first))
 
 
 def open_gct(location: str, scratch: Scratch) -> Dataset:

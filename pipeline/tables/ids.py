@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ _NAMES_A_ROW = re.compile(
 )
 _ENDS_IN_ID = re.compile(r".*([\W_](?i:id)|[a-z](ID|Id))")
 _NO_NAME = re.compile(r"|unnamed: 0(\.\d)?|\.\.\.1|index|level_0|row[ ._]?(names?|number)?", re.I)
+_COUNTER_NAME = re.compile(r"X|#|(?i:obs|n[or]\.?|s[. ]*no\.?|serial|row_?(id|num))")
 _WHOLE = re.compile(r"[+-]?\d+([.,]0*)?", re.ASCII)
 
 
@@ -120,12 +122,7 @@ def find_ids(
     plink_style = fid is not None or iid is not None
     if [name.upper() for name in names[:2]] == ["ID_1", "ID_2"]:
         fid, iid = 0, 1
-    unnamed = [i for i in columns if i < 2 and all(map(_NO_NAME.fullmatch, names[: i + 1]))]
-    counters = [
-        i
-        for i in unnamed
-        if all(map(str.isdecimal, columns[i])) and (labelled or _is_distinct(columns[i]))
-    ]
+    counters = list(takewhile(lambda i: _is_counter(names, columns, i), range(2)))
     if iid is None:
         rest = {i: cells for i, cells in columns.items() if i != fid and i not in counters}
         choice = _Choice(origin, names, rest, len(counters) if labelled else None)
@@ -141,10 +138,19 @@ def find_ids(
         i
         for i, cells in columns.items()
         if i in counters
-        or (i < iid and (not names[i] or counts_rows(cells)))
+        or (i < iid and not names[i])
         or (is_id_name(names[i]) and cells == columns[iid])
     ]
     return IdColumns(iid, fid, tuple(spare), plink_style, iid in counters)
+
+
+def _is_counter(names: Sequence[str], columns: Mapping[int, Sequence[str]], i: int) -> bool:
+    """Whether a column may hold row numbers, as R, pandas and SAS write them."""
+    if i not in columns:
+        return False
+    if not _NO_NAME.fullmatch(names[i]):
+        return bool(_COUNTER_NAME.fullmatch(names[i])) and counts_rows(columns[i])
+    return all(map(str.isdecimal, columns[i])) and (not names[i] or _is_distinct(columns[i]))
 
 
 def _are_ids(counter: Sequence[str], cohort: Samples, choice: "_Choice") -> bool:
@@ -239,7 +245,7 @@ def find_unnamed_ids(
         n_pairs = len(known.intersection(map("_".join, pairs)))
         if cohort and cohort.fids:
             n_pairs += len(pairs.intersection(zip(cohort.fids, cohort.iids, strict=True)))
-        if first == second or (room and 2 * n_pairs > n_second):
+        if first == second or (room and 2 * n_pairs > max(n_first, n_second)):
             return two
         if len(set(second)) > 2 or is_text(second) or not n_first:
             as_good = n_second >= n_first or len(set(second)) > 1.2 * len(set(first))

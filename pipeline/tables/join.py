@@ -1,5 +1,6 @@
 """Join a table to a cohort by sample id."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -175,11 +176,15 @@ def _rows(
 
 def _hint(ours: set[str], theirs: set[str]) -> str:
     def plain(key: str) -> str:
-        return key.casefold().lstrip("0").removesuffix(".0")
+        key = re.sub(r"^X(?=\d)|\.0$|^.*/|(\.\w+)*\.bam$", "", key)
+        return re.sub(r"[\W_]", ".", key).casefold().lstrip("0")
 
+    if not (ours and theirs):
+        return ""
     near = {plain(key) for key in ours}
-    if alike := sorted(key for key in theirs if plain(key) in near):
+    if alike := [key for key in sorted(theirs)[:20_000] if plain(key) in near]:
         return (
-            f" Ids are compared as text, and {some(alike, 3)} differ only in letter case or zeros."
+            f" Ids are compared as text, and {some(alike, 3)} differ only in letter case, zeros, "
+            "punctuation, R's leading X or a file's name."
         )
     return ""

@@ -6,7 +6,7 @@ from typing import Any
 
 from .rows import Row
 
-_BATCH_CELLS = 1 << 17
+_BATCH_CELLS, _BATCH_ROWS = 1 << 17, 256
 
 
 class PackedColumns:
@@ -23,7 +23,7 @@ class PackedColumns:
         lines: list[int] = []
         pieces: list[list[str]] = [[] for _ in held]
         picked = ((line, [cells[i] for i in held]) for line, cells in rows)
-        while batch := list(islice(picked, _BATCH_CELLS // len(held) + 1)):
+        while batch := list(islice(picked, min(_BATCH_CELLS // len(held) + 1, _BATCH_ROWS))):
             numbers, cells = zip(*batch, strict=True)
             lines += numbers
             for piece, column in zip(pieces, zip(*cells, strict=True), strict=True):

@@ -12,6 +12,14 @@ _SURVEY = (-1, -3, -7, -10, -121, -818)  # UK Biobank's "do not know" and the li
 _GENOTYPE = (-1, 5, 9, 255, -127, -128)
 
 
+def _range(values: np.ndarray) -> tuple[float, float]:
+    low, high = (
+        np.fmin.reduce(values, None, initial=np.inf),
+        np.fmax.reduce(values, None, initial=-np.inf),
+    )
+    return float(low), float(high)
+
+
 class Sentinels:
     """Sees the values of a column, or of a table of predictors, and then judges the codes."""
 
@@ -22,18 +30,19 @@ class Sentinels:
         self.low, self.high = np.inf, -np.inf  # of the other values
 
     def see(self, values: np.ndarray) -> np.ndarray:
-        outside = (values < 0) | (values > 2)
-        coded = np.zeros(values.shape, bool)
-        coded[outside] = np.isin(values[outside], self.codes)
-        codes, times = np.unique(values[coded], return_counts=True)
-        self.found.update(dict(zip(codes.tolist(), times.tolist(), strict=True)))
-        self.low = np.fmin.reduce(values, None, initial=self.low, where=~coded)
-        self.high = np.fmax.reduce(values, None, initial=self.high, where=~coded)
+        others, (low, high) = values, _range(values)
+        for code in self.codes[(self.codes >= low) & (self.codes <= high)].tolist():
+            if times := int(np.count_nonzero(coded := others == code)):
+                self.found[code] += times
+                others = others[~coded]
+        if others is not values:
+            low, high = _range(others)
+        self.low, self.high = min(self.low, low), max(self.high, high)
         return values
 
     def judge(self) -> tuple[list[float], list[float]]:
         """The codes that can only mean missing, and those that may."""
-        low, high = float(self.low), float(self.high)
+        low, high = self.low, self.high
         if low > high:
             return [], []
         dosages = self.predictors and -1 <= low <= high <= 2

@@ -146,7 +146,7 @@ def _read_text(
     if wanted is None:
         held = list(range(width))
     elif names:
-        held = mentioned(names, wanted)
+        held = mentioned(names, wanted) + [i for i, name in enumerate(names) if not name]
     else:  # PHENO1 is one of the first three columns
         held = [i + k for i in mentioned(_numbered(width), wanted) for k in range(3)]
     packed = PackedColumns(
