@@ -252,3 +252,11 @@ def test_only_the_wanted_columns_of_a_wide_table_are_held(tmp_path):
         cohort.table.values(100, messages)
     (tmp_path / "away.csv").rename(tmp_path / "t.csv")
     np.testing.assert_array_equal(cohort.table.values(100, messages), frame["t100"])
+
+
+def test_a_frame_whose_ids_have_any_name():
+    frame = pd.DataFrame({"ring": np.arange(N) + 500, "y": Y})
+    samples, shuffled = Samples(list(map(str, frame["ring"]))), frame.iloc[ORDER]
+    np.testing.assert_array_equal(joined(shuffled.reset_index(drop=True), samples), Y)
+    with pytest.raises(sisnet.SisnetError, match="may be a rank"):
+        joined(pd.DataFrame({"ring": ORDER + 1, "y": Y}))

@@ -176,21 +176,34 @@ class _Choice:
         hits = {i: n for i, n in hits.items() if n and self._may_be_ids(i, n)}
         rivals = [i for i, n in hits.items() if 2 * n >= max(hits.values())]
         if not rivals:
-            return None
+            return self._by_numbers(cohort) if self.first is None else None
         best = max(rivals, key=lambda i: (names_rows(names[i]), _is_distinct(columns[i])))
         if counter and not (is_id_name(names[best]) or is_text(columns[best])):
             n_counted = len(cohort.known.intersection(counter))
-            if n_counted > 2 * hits[best] or not _is_distinct(columns[best]):
+            only_values = best == len(names) - 1 == self.first and n_counted >= hits[best]
+            if only_values or n_counted > 2 * hits[best] or not _is_distinct(columns[best]):
                 return None
-            if n_counted >= hits[best]:
-                if best == len(names) - 1 == self.first:  # the only column of values
-                    return None
+            if n_counted >= hits[best] and columns[best] != counter:
                 raise self._ambiguous("its first column", repr(names[best]))
         for i in rivals if counts_rows(columns[best]) else ():
             serious = _is_distinct(columns[i]) or not names_rows(names[best])
             if serious and columns[i] != columns[best]:
                 raise self._ambiguous(repr(names[best]), repr(names[i]))
         return best
+
+    def _by_numbers(self, cohort: Samples) -> int | None:
+        """A frame's column that is not named like ids, yet holds the cohort's."""
+        for i, cells in self.columns.items():
+            enough = 0.9 * min(len(cells), len(cohort))
+            if _is_distinct(cells) and len(cohort.known.intersection(cells)) >= max(enough, 5):
+                if {"0", "1"}.isdisjoint(cells):
+                    return i
+                if cells != cohort.iids and not (cohort.numbered or counts_rows(cells)):
+                    raise SisnetError(
+                        f"{self.origin}: its column {self.names[i]!r} matches the data's sample "
+                        "ids, but may be a rank. Name the column of ids IID, or add one."
+                    )
+        return None
 
     def _may_be_ids(self, i: int, n_hits: int) -> bool:
         name, cells = self.names[i], self.columns[i]

@@ -82,10 +82,9 @@ def _check_row_numbers(table: Table, ours: Samples, theirs: Samples, messages: M
         doubtful = we_count and they_count and ours.iids[0] != theirs.iids[0]
     elif theirs.numbered:
         numbers = [int(label) for label in theirs.iids]
-        could_count = they_count or min(numbers) == 0 or max(numbers) <= len(ours)
-        same = theirs.known == ours.known and not table.in_file  # Series(y, index=ids)
-        doubtful = could_count and not same
-        if min(numbers) <= len(ours) and not (same or doubtful):
+        from_zero = min(numbers) == 0 or max(numbers) < len(ours)  # as pandas counts
+        doubtful = (they_count and table.in_file) or (from_zero and "0" not in ours.known)
+        if min(numbers) <= len(ours) and theirs.known != ours.known and not doubtful:
             messages.note(f"{table.origin}: the unnamed numbers of its rows are taken as ids.")
     else:
         doubtful = we_count and not theirs.known <= ours.known

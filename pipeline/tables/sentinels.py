@@ -9,7 +9,7 @@ from ..errors import count
 _NEGATIVE = (-99, -999, -9999, -99999, -999999, -99.9, -99.99, -999.9, -999.99)
 _POSITIVE = (99, 999, 9999, 99999, 999999, 999.9)
 _SURVEY = (-1, -3, -7, -10, -121, -818)  # UK Biobank's "do not know" and the like
-_GENOTYPE = (-1, 5, 9, 255, -127, -128)
+_GENOTYPE = (-1, 5, 255, -127, -128)
 
 
 def _range(values: np.ndarray) -> tuple[float, float]:
@@ -25,7 +25,9 @@ class Sentinels:
 
     def __init__(self, predictors: bool = False) -> None:
         self.predictors = predictors
-        self.codes = np.array([-9, *_NEGATIVE, *_POSITIVE, *(_GENOTYPE if predictors else _SURVEY)])
+        self.codes = np.array(
+            [-9, 9, *_NEGATIVE, *_POSITIVE, *(_GENOTYPE if predictors else _SURVEY)]
+        )
         self.found: Counter[float] = Counter()
         self.low, self.high = np.inf, -np.inf  # of the other values
 
@@ -58,6 +60,8 @@ class Sentinels:
     def _suspect(self, code: float, dosages: bool) -> bool:
         if code == -9 or code in _POSITIVE:
             return self.low < self.high
+        if code == 9 and not self.predictors:
+            return 0 <= self.low < self.high <= 2
         if self.predictors:
             return dosages and (code != -1 or self.high > 1)
         return self.low >= 0 and self.high > 2 and (code != -1 or self.low > 0)
