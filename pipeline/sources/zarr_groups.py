@@ -23,7 +23,9 @@ def open_zarr(location: str, scratch: Scratch) -> Dataset:
             return Store(location, about)
         import zarr
 
-        return _from_node(zarr.open(location, mode="r"), location, scratch)
+        from .zarr_store import readable_store
+
+        return _from_node(zarr.open(readable_store(location), mode="r"), location, scratch)
 
 
 def from_zarr_object(node: Any, scratch: Scratch) -> Dataset:
