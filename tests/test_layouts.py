@@ -18,6 +18,7 @@ import zarr
 from helpers import MOUSE, genotypes, matrix, tool, write_bed
 
 import sisnet
+from sisnet.sources.multiallelic import alt_shares
 
 NAN = np.nan
 X = genotypes(0, 12, 5, missing=0.1)
@@ -256,3 +257,14 @@ def test_a_column_of_values_is_never_taken_for_an_annotation(tmp_path, content, 
     (tmp_path / "x").write_text(content)
     with pytest.raises(sisnet.SisnetError, match=message):
         sisnet.open(tmp_path / "x", quiet=True)
+
+
+@pytest.mark.parametrize(
+    ("declared", "calls"),
+    [("Number=R,Type=Float", "0/1:1,0.75,0.25"), ("", "0/1:0.75,0.25")],
+)
+def test_one_alt_s_share_is_read_from_ds_as_the_sum_is(tmp_path, declared, calls):
+    vcf(tmp_path, declared, f"GT:DS {calls} {calls} 0/2:.")
+    path = tmp_path / "x.vcf"
+    path.write_text(path.read_text().replace("\tG\t", "\tG,T\t"))
+    assert list(alt_shares(sisnet.open(path, quiet=True), [0], [[1]])[0]) == [0.75, 0.75, 0]

@@ -25,22 +25,26 @@ def call_codes(alleles: np.ndarray, location: str) -> np.ndarray:
     return np.where((first < 0) | (second < 0), np.uint8(1), refs + (refs > 0))
 
 
+def alt_dosages(dosages: np.ndarray, with_ref: bool) -> np.ndarray:
+    """DS (..., alleles) as float32, with NaN for missing and, if it starts with REF's, without."""
+    if dosages.dtype.kind == "i":
+        dosages = np.where(dosages < 0, np.nan, dosages)
+    if with_ref:
+        dosages = dosages[..., 1:] if dosages.shape[-1] > 1 else 0 * dosages
+    return dosages.astype(np.float32)
+
+
 def call_dosages(
     alleles: np.ndarray, dosages: np.ndarray | None, with_ref: bool, location: str
 ) -> np.ndarray:
-    """float32 from `alleles` (..., samples, ploidy) and the DS field (..., samples, alleles).
-
-    `with_ref` says that DS starts with REF's dosage. Missing is NaN, or negative in integers.
-    """
+    """float32 from `alleles` (..., samples, ploidy) and the DS field (..., samples, alleles)."""
     called = DOSAGE_OF_CODE[call_codes(alleles, location)]
     if dosages is None:
         return called
     if dosages.dtype.kind not in "if":
         raise SisnetError(f"{location}: its DS is text. Declare it with Type=Float in the header.")
-    if dosages.dtype.kind == "i":
-        dosages = np.where(dosages < 0, np.nan, dosages)
-    dosages = dosages.reshape(*called.shape, -1).astype(np.float32)
-    total = np.nansum(dosages[..., with_ref:], axis=-1)
+    dosages = alt_dosages(dosages.reshape(*called.shape, -1), with_ref)
+    total = np.nansum(dosages, axis=-1)
     total[np.isnan(dosages[..., 0])] = np.nan
     single = np.all(alleles[..., 1:] == -2, axis=-1)
     if single.any():

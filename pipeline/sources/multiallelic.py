@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import SisnetError
 from .arrays import zarr_errors
 from .base import Dataset
+from .genotypes import alt_dosages
 
 Calls = Iterator[tuple[np.ndarray, np.ndarray | None]]  # allele indices and DS, a row a sample
 
@@ -21,6 +22,7 @@ def alt_shares(
     None where the format has kept only the sum.
     """
     shares: list[np.ndarray | None] = [None] * len(columns)
+    data = getattr(data, "whole", data)
     if hasattr(data, "parts"):
         for part, rows, offset in zip(data.parts, data.rows, data.offsets, strict=False):
             here = [i for i, c in enumerate(columns) if 0 <= c - offset < part.n_features]
@@ -48,10 +50,10 @@ def _share(alleles: np.ndarray, dosages: np.ndarray | None, alts: Sequence[int])
 
 
 def _vcf(data: Dataset, columns: list[int]) -> Calls:
-    from cyvcf2 import VCF
+    from .vcf import Records
 
-    reader, features = VCF(data.location), data.features(np.array(columns))
-    records, at, has_dosages = iter(reader), -1, "##FORMAT=<ID=DS," in reader.raw_header
+    file, features = Records(data.location, not data.packed), data.features(np.array(columns))
+    reader, records, at = file.reader, iter(file.reader), -1
     for column, pos in zip(columns, features["pos"], strict=True):
         record: Any = None
         while at < column:
@@ -60,14 +62,19 @@ def _vcf(data: Dataset, columns: list[int]) -> Calls:
             raise SisnetError(f"{data.location}: the file changed while in use.")
         called = "GT" in record.FORMAT
         alleles = record.genotype.array()[:, :-1] if called else np.zeros((data.n_samples, 1))
-        yield alleles, record.format("DS") if has_dosages and "DS" in record.FORMAT else None
+        given = "DS" in record.FORMAT
+        yield alleles, alt_dosages(record.format("DS"), file.with_ref) if given else None
     reader.close()
 
 
 def _vcf_zarr(data: Any, columns: list[int]) -> Calls:
     with zarr_errors(data.location):
         for column in columns:
-            yield data.calls[column], None if data.dosages is None else data.dosages[column]
+            dosages = None if data.dosages is None else data.dosages[column]
+            yield (
+                data.calls[column],
+                None if dosages is None else alt_dosages(dosages, data.with_ref),
+            )
 
 
 def _pgen(data: Any, columns: list[int]) -> Calls:

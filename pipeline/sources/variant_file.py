@@ -1,6 +1,5 @@
 """A .bim or .pvar file. Only the lines asked for are split, so memory does not grow with it."""
 
-import io
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -29,8 +28,7 @@ class VariantFile:
         self.location, self.fields, self.n_fields = location, _BIM, (6, _MAX_LINE)
         self.marks: list[tuple[int, int]] = []  # each piece's first variant and byte
         self.n_variants = self.n_negative = offset = 0
-        with open_binary(location) as raw:
-            file = io.BufferedReader(raw)  # type: ignore[type-var]
+        with open_binary(location) as file:
             for line in iter(lambda: file.readline(_MAX_LINE), b""):
                 plain = line.removeprefix(b"\xef\xbb\xbf")
                 if plain.strip() and not plain.startswith(b"#"):
@@ -41,8 +39,7 @@ class VariantFile:
                 offset += len(line)
                 if plain.startswith(b"#CHROM"):
                     self._use_header(plain.decode(errors="replace").split())
-        with open_binary(location) as raw:
-            file = io.BufferedReader(raw)  # type: ignore[type-var]
+        with open_binary(location) as file:
             file.read(offset)
             while piece := file.read(_READ_BYTES) + file.readline(_MAX_LINE):
                 self.marks.append((self.n_variants, offset))

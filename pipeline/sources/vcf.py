@@ -28,21 +28,24 @@ def open_vcf(location: str, scratch: Scratch) -> Dataset:
     if silence := getattr(cyvcf2.cyvcf2, "set_htslib_log_level", None):  # from cyvcf2 0.33
         silence(0)
     try:
-        return _Records(cyvcf2, location, undeclared=False).copy(scratch)
+        return Records(location, undeclared=False).copy(scratch)
     except _UndeclaredDosages:
-        return _Records(cyvcf2, location, undeclared=True).copy(scratch)
+        return Records(location, undeclared=True).copy(scratch)
 
 
 class _UndeclaredDosages(Exception):
     """A record has a DS that the header lacks, so the copy must start again, in floats."""
 
 
-class _Records:
-    def __init__(self, cyvcf2: Any, location: str, undeclared: bool) -> None:
+class Records:
+    def __init__(self, location: str, undeclared: bool) -> None:
+        """`undeclared` reads DS even if the header lacks it."""
+        import cyvcf2
+
         try:
             self.reader = cyvcf2.VCF(location)
             self.samples = list(self.reader.samples)
-            if undeclared:
+            if undeclared and "##FORMAT=<ID=DS," not in self.reader.raw_header:
                 field = {"ID": "DS", "Number": "A", "Type": "Float", "Description": "Dosage"}
                 self.reader.add_format_to_header(field)
             declared = re.search(r"^##FORMAT=<ID=DS,.*", self.reader.raw_header, re.MULTILINE)

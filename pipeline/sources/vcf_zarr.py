@@ -33,6 +33,7 @@ def _absent_chunks(array: Any, location: str) -> int:
 class VcfZarr(Dataset):
     format = "VCF Zarr"
     client_only = ("samples", "group")
+    with_ref = False  # whether DS starts with REF's dosage
 
     def __init__(self, group: Any, location: str) -> None:
         self.group, self.calls, self.dosages = group, group["call_genotype"], group.get("call_DS")

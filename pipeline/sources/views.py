@@ -1,6 +1,7 @@
 """Data sets that show another one, a little changed."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,28 +13,28 @@ from .base import Dataset, Features
 class View(Dataset):
     def __init__(self, whole: Dataset, location: str) -> None:
         super().__init__(location, *whole.shape, whole.dtype)
-        self.parts, self.format, self.files = [whole], whole.format, whole.files
+        self.whole, self.format, self.files = whole, whole.format, whole.files
         self.in_memory, self.has_names = whole.in_memory, whole.has_names
         self.block_features = whole.block_features
         self.notes = [note.replace(whole.location, location) for note in whole.notes]
 
     def boundaries(self) -> np.ndarray:
-        return self.parts[0].boundaries()
+        return self.whole.boundaries()
 
     def read_block(self, start: int, stop: int) -> Block:
-        return self.parts[0].read_block(start, stop)
+        return self.whole.read_block(start, stop)
 
     def read_samples(self) -> Samples | None:
-        return self.parts[0].samples
+        return self.whole.samples
 
     def read_features(self, columns: np.ndarray) -> Features:
-        return self.parts[0].read_features(columns)
+        return self.whole.read_features(columns)
 
     def feature_batches(self) -> Iterator[tuple[int, Features]]:
-        return self.parts[0].feature_batches()
+        return self.whole.feature_batches()
 
     def phenotypes(self) -> Table | None:
-        return self.parts[0].phenotypes()
+        return self.whole.phenotypes()
 
 
 class Blanked(View):
@@ -52,5 +53,8 @@ class Blanked(View):
         data[here - start] = 0b01010101 if block.packed else np.nan
         return Block(data, self.n_samples)
 
+    def origins(self) -> list[Any]:
+        return [self.whole]
+
     def signature(self) -> str:
-        return f"{self.parts[0].signature()} without {self.columns.tolist()}"
+        return f"{self.whole.signature()} without {self.columns.tolist()}"
