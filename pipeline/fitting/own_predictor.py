@@ -20,7 +20,7 @@ def without_traits(
             f"{table.origin} is both the table of traits and one of the files of predictors. Name "
             "the predictors' files without it."
         )
-    if not data.has_names or "chrom" in data.features(np.zeros(1, np.int64)):
+    if not data.has_names or data.holds_variants():
         return data
     traits = {table.names[i].casefold(): i for i in columns}
     copies = {

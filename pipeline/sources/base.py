@@ -86,6 +86,9 @@ class Dataset:
         """Traits that came with the predictors, in the samples' order."""
         return None
 
+    def holds_variants(self) -> bool:
+        return "chrom" in self.features(np.zeros(1, np.int64))
+
     def origins(self) -> list[Any]:
         """The files, arrays and other data sets that it is read from."""
         held = vars(self)

@@ -28,7 +28,7 @@ def glance(data: Dataset, array: np.ndarray) -> None:
 
 def require_dosages(data: Dataset) -> None:
     """Refuse a frequency filter on markers coded 0/1, for which it would be off by half."""
-    if data.format != "BIMBAM" and "chrom" in data.features(np.zeros(1, np.int64)):
+    if data.format != "BIMBAM" and data.holds_variants():
         return
     edges = data.boundaries().tolist()
     edges.insert(1, min(edges[1], 64))

@@ -111,5 +111,8 @@ class Store(Dataset):
         fields = [name for name in ("feature", *VARIANT_FIELDS) if name in self.about["arrays"]]
         return {name: self._array(name, self.n_features, columns) for name in fields}
 
+    def holds_variants(self) -> bool:
+        return "chrom" in self.about["arrays"]
+
     def signature(self) -> str:
         return xxh3_64_hexdigest(self.checksums.tobytes() + repr(self.shape).encode())
