@@ -9,8 +9,9 @@ from ..errors import SisnetError, count, some
 from ..fitting.engine import Engine
 from ..messages import Messages
 from ..records import TraitResult
-from ..tables.join import align, by_sample, is_absent
-from ..tables.table import as_table, plain_label
+from ..tables.join import is_absent
+from ..tables.joined import Joined
+from ..tables.table import plain_label
 
 
 def covariate_part(models: Sequence[TraitResult], given: Any, engine: Engine) -> np.ndarray:
@@ -30,11 +31,9 @@ def covariate_part(models: Sequence[TraitResult], given: Any, engine: Engine) ->
         elif given is not None:
             messages.note("The model has no covariates, so those given are not used.")
         return part
-    table = as_table(given, "covariate", data.samples, messages)
-    columns = {name: table.find(name) for name in categorical}
-    rows = align(table, list(columns.values()), data.samples, data.n_samples, messages)
-    for name, column in columns.items():
-        values = by_sample(table.values(column, messages, as_text=categorical[name]), rows)
+    table = Joined(given, "covariate", list(categorical), data.samples, data.n_samples, messages)
+    for name in categorical:
+        values = table.values(name, as_text=categorical[name])
         absent = is_absent(values)
         if values.dtype == object and not categorical[name]:
             raise SisnetError(
