@@ -6,7 +6,6 @@ import sys
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, fields
-from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -20,8 +19,9 @@ from .families import family_named
 from .fitting.batch import Batch
 from .fitting.cohort import Cohort
 from .fitting.engine import Engine
+from .fitting.kinship import kinship_from
 from .fitting.own_predictor import warn_of_copy
-from .fitting.plans import plan_for
+from .fitting.plans import Task
 from .fitting.statistics import COLUMNS, marginal_tests
 from .messages import Messages
 from .options import Options, in_range
@@ -35,6 +35,7 @@ from .runs.inputs import Inputs
 from .sources.base import Dataset, labels
 from .sources.coding import require_dosages
 from .sources.detect import open_dataset
+from .sources.kinship import Matrix, open_kinship, places_in
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Request:
     all_traits: bool = False
     covar_name: Any = None
     keep: Any = None
+    kinship: Any = None
     transpose: bool = False
     quiet: bool = False
     out: str | os.PathLike[str] | None = None
@@ -63,6 +65,7 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
     request = Request(**{f.name: given.pop(f.name) for f in fields(Request) if f.name in given})
     settings, named = _stability_settings(given) if task == "stability" else {}, set(given)
     folds = None if isinstance(given.get("folds"), Integral) else given.pop("folds", None)
+    given["mixed"] = given.get("mixed") or request.kinship is not None
     messages, options = Messages(request.quiet), Options.of(given)
     if request.out is None and request.all_stats:
         raise SisnetError("all_stats streams to a file, so it needs out=.")
@@ -70,7 +73,9 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         messages.warn("overwrite and report have no effect without out=.")
     for text in options.idle(named, task):
         messages.warn(text)
-    inputs = Inputs(request.data, request.y, request.covariates, request.keep, folds)
+    inputs = Inputs(
+        request.data, request.y, request.covariates, request.keep, folds, request.kinship
+    )
     with ExitStack() as stack:
         output = None
         if request.out is not None:
@@ -95,12 +100,22 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
             require_dosages(data)
         groups = cohort.groups(folds) if folds is not None and options.criterion == "cv" else None
         choices = asdict(options) | {"command": task, "fold labels": groups, **settings}
+        kinship = None
+        if request.kinship is not None:
+            opened = open_kinship(request.kinship, messages)
+            inputs.add(list(opened.files) if isinstance(opened, Matrix) else opened)
+            kinship = kinship_from(opened, places := places_in(opened, data, messages))
+            if output:
+                choices["kinship"] = [_kinship_signature(opened), places.tolist()]
         saved = output.resume(_identity(cohort, choices)) if output else None
         engine = Engine(data, runner_for(request.client), messages, saved)
-        batch = Batch(engine, cohort.names, cohort.trait, options, solving=task != "screen")
-        models = tuple(batch.run(partial(plan_for, task, settings, groups)))
-        if "rescale" in named and all(family_named(model.family).linked for model in models):
-            messages.warn(f"--rescale has no effect on a {models[0].family} trait.")
+        batch = Batch(engine, cohort.names, cohort.trait, options, task != "screen", kinship)
+        models = tuple(batch.run(Task(task, data, settings, groups)))
+        if all(family_named(model.family).linked for model in models):
+            for name in sorted({"rescale", "transform"} & named):
+                messages.warn(f"--{name} has no effect on a {models[0].family} trait.")
+        for text in summary.shared_cautions(models):
+            messages.warn(text)
         for model in models:
             messages.status(f"{model.trait}: {summary.dropped(model)}")
             warn_of_copy(model, data, messages)
@@ -150,6 +165,12 @@ def _identity(cohort: Cohort, choices: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _kinship_signature(kinship: Matrix | Dataset) -> str:
+    if isinstance(kinship, Matrix):
+        return xxh3_64_hexdigest(np.ascontiguousarray(kinship.values).data)
+    return kinship.signature()
+
+
 def _versions() -> dict[str, str]:
     libraries = {name: sys.modules[name].__version__ for name in ("numpy", "numba", "dask")}
     return {"sisnet": __version__, "python": platform.python_version(), **libraries}
@@ -167,11 +188,18 @@ def _names(models: tuple[TraitResult, ...], data: Dataset) -> Names:
 
 def _write_statistics(batch: Batch, run: Run, path: Path) -> None:
     variant = VARIANT_FIELDS * run.input.variants
-    with tsv_writer(path, ["trait", "feature", *COLUMNS, *variant]) as write:
+    with tsv_writer(path, ["trait", "feature", *COLUMNS[:4], *variant, *COLUMNS[4:]]) as write:
         for model in run.traits:
             null = batch.null_model(model.trait, Messages(quiet=True))
-            for columns, values in marginal_tests(batch.engine, null):
+            assert model.screen is not None
+            for columns, values in marginal_tests(batch.engine, null, model.screen.column):
                 names = batch.engine.data.features(columns)
                 write(
-                    [[model.trait] * len(columns), labels(names), *values, *map(names.get, variant)]
+                    [
+                        [model.trait] * len(columns),
+                        labels(names),
+                        *values[:4],
+                        *map(names.get, variant),
+                        *values[4:],
+                    ]
                 )

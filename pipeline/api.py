@@ -67,6 +67,10 @@ def fit(
     covar_name: str | Sequence[str] | None = None,
     keep: Any = None,
     transpose: bool = False,
+    transform: str | None = None,
+    mixed: bool = False,
+    kinship: Any = None,
+    error_rate: float | None = None,
     maf: float | None = None,
     max_missing: float | None = None,
     screen_size: int | None = None,
@@ -95,13 +99,18 @@ def fit(
         trait, all_traits: Which columns of `y` to fit. A DataFrame's are all fitted by default.
         family: "gaussian" or "binomial"; by default the trait's values decide.
         keep: The samples to use: ids, a boolean mask or a file.
+        transform: "rank" for a rank-based inverse normal transform of a quantitative trait.
+        mixed: Add a polygenic term, for related or structured samples.
+        kinship: Other genotypes, or a matrix as a file, array or frame. It implies `mixed`.
+        error_rate: The chance that a trait with no cause gets any locus (0.05 with `mixed`).
         maf, max_missing: The least minor allele frequency, and the largest missing share.
         screen_size, rounds: Predictors kept each round (5.5 n^(2/3)), and the most rounds (10).
         method: "aenet" (the default), "enet", "alasso", "lasso" or "scad".
         criterion: "ebic" (the default after screening), "bic", "aic", "gcv" or "cv".
         rescale: How the ridge's shrinkage is undone: "calibrated" (default), "paper" or "none".
         gamma, weight_form: The adaptive weights, |b|^-gamma ("exact") or (|b| + 1/n)^-gamma.
-        folds, seed: For "cv": how many folds (5) or each sample's label, and the random seed (0).
+        folds: For "cv": how many (5), or each sample's label.
+        seed: Of folds, half-samples and simulated null traits (0).
         out, overwrite: A folder to write and to resume in, and whether to replace a result there.
         report, all_stats: Whether `out` gets report.html, and every predictor's test.
         quiet: Print no notes or progress.

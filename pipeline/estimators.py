@@ -81,6 +81,21 @@ class _Estimator(BaseEstimator):
         )
         return y
 
+    def _options(self, task: str = "fit", **fixed: Any) -> Options:
+        """Warns of a parameter that was changed but cannot apply."""
+        given = self.get_params()
+        mixed = given.pop("kinship") is not None or given["mixed"]
+        options = Options.of(given | fixed | {"mixed": mixed})
+        changed = [k for k, v in given.items() if v not in (None, getattr(Options, k))]
+        for text in options.idle(changed, task):
+            warnings.warn(text, UserWarning, stacklevel=3)
+        return options
+
+    def _fit(self, X: Any, y: np.ndarray, options: Options, task: str = "fit") -> TraitResult:
+        model = fit_arrays(X, y, options, runner_for(None), task, self.kinship)
+        self.heritability_ = model.heritability.value if model.heritability else None
+        return model
+
     def _new_data(self, X: Any) -> Any:
         check_is_fitted(self)
         if not _is_lazy(X):
@@ -106,14 +121,6 @@ class _Linear(_Estimator):
     `tuning_`, `path_` and `criterion_curve_`. The standard errors are asymptotic, not adjusted
     for selection, and NaN where the coefficient is zero.
     """
-
-    def _options(self, **fixed: Any) -> Options:
-        """Warns of a parameter that was changed but cannot apply."""
-        options = Options.of(self.get_params() | fixed)
-        changed = [k for k, v in self.get_params().items() if v not in (None, getattr(Options, k))]
-        for text in options.idle(changed, "fit"):
-            warnings.warn(text, UserWarning, stacklevel=3)
-        return options
 
     def _keep(self, model: TraitResult) -> Self:
         effects, (record, arrays) = model.effects, write_trait(model)
@@ -155,18 +162,24 @@ class AdaptiveElasticNet(RegressorMixin, _Linear):
         weight_form: str = "exact",
         folds: int = 5,
         seed: int = 0,
+        mixed: bool = False,
+        kinship: Any = None,
+        error_rate: float | None = None,
     ) -> None:
+        self.mixed, self.kinship, self.error_rate = mixed, kinship, error_rate
         self.gamma, self.criterion, self.rescale = gamma, criterion, rescale
         self.method, self.weight_form, self.folds, self.seed = method, weight_form, folds, seed
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y = self._training_data(X, y)
         options = self._options(screen_size=self.n_features_in_)
-        if isinstance(X, DaskArray) and X.n_features <= X.n_samples and options.criterion != "cv":
+        plain = options.criterion != "cv" and not options.rate
+        if isinstance(X, DaskArray) and X.n_features <= X.n_samples and plain:
+            self.heritability_ = None
             return self._keep(
                 fit_tall(X.array, NullModel(array_trait(y, options), options, X.n_features))
             )
-        return self._keep(fit_arrays(X, y, options, runner_for(None)))
+        return self._keep(self._fit(X, y, options))
 
     def predict(self, X: Any) -> Any:
         return self._linear_score(X)
@@ -185,7 +198,11 @@ class _Screened(_Linear):
         weight_form: str = "exact",
         folds: int = 5,
         seed: int = 0,
+        mixed: bool = False,
+        kinship: Any = None,
+        error_rate: float | None = None,
     ) -> None:
+        self.mixed, self.kinship, self.error_rate = mixed, kinship, error_rate
         self.gamma, self.criterion, self.rescale = gamma, criterion, rescale
         self.method, self.weight_form, self.folds, self.seed = method, weight_form, folds, seed
         self.screen_size, self.rounds = screen_size, rounds
@@ -196,7 +213,7 @@ class ScreenedAdaptiveElasticNet(RegressorMixin, _Screened):
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y = self._training_data(X, y)
-        return self._keep(fit_arrays(X, y, self._options(), runner_for(None)))
+        return self._keep(self._fit(X, y, self._options()))
 
     def predict(self, X: Any) -> Any:
         return self._linear_score(X)
@@ -224,7 +241,7 @@ class ScreenedAdaptiveElasticNetClassifier(ClassifierMixin, _Screened):
         if len(self.classes_) < 2:
             raise SisnetError("y has only one class, and a classifier needs two.")
         options = self._options(family=Binomial.name)
-        return self._keep(fit_arrays(X, cases, options, runner_for(None)))
+        return self._keep(self._fit(X, cases, options))
 
     def decision_function(self, X: Any) -> Any:
         return self._linear_score(X)
@@ -249,8 +266,10 @@ class SureIndependenceScreening(SelectorMixin, _Estimator):
     `correlations_` their signed correlations.
     """
 
-    def __init__(self, screen_size: int | None = None) -> None:
-        self.screen_size = screen_size
+    def __init__(
+        self, screen_size: int | None = None, *, mixed: bool = False, kinship: Any = None
+    ) -> None:
+        self.screen_size, self.mixed, self.kinship = screen_size, mixed, kinship
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -262,7 +281,7 @@ class SureIndependenceScreening(SelectorMixin, _Estimator):
         if y.dtype.kind in "OUS":
             labels, codes = np.unique(y, return_inverse=True)
             y = codes if len(labels) == 2 else y.astype(float)
-        screen = fit_arrays(X, y, Options.of(self.get_params()), runner_for(None), "screen").screen
+        screen = self._fit(X, y, self._options("screen"), "screen").screen
         assert screen is not None
         self.columns_, self.correlations_ = screen.column.copy(), screen.score.copy()
         return self

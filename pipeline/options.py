@@ -9,12 +9,14 @@ from .errors import SisnetError
 from .solvers.methods import METHODS, Method
 
 FAMILIES = ("gaussian", "binomial")  # modules of `families`, the most general first
+USUAL_RATE = 0.05
 CHOICES = {
     "method": tuple(METHODS),
     "criterion": ("auto", "bic", "ebic", "aic", "gcv", "cv"),
     "rescale": ("calibrated", "paper", "none"),
     "family": ("auto", *FAMILIES),
     "weight_form": ("exact", "offset"),
+    "transform": ("rank", "none"),
 }
 RANGES: dict[str, tuple[type, float, float]] = {
     "screen_size": (int, 1, 1e10),
@@ -24,6 +26,7 @@ RANGES: dict[str, tuple[type, float, float]] = {
     "gamma": (float, 0, 20),
     "maf": (float, 0, 0.5),
     "max_missing": (float, 0, 1),
+    "error_rate": (float, 1e-12, 0.5),
 }
 
 
@@ -41,6 +44,9 @@ class Options:
     gamma: float | None = None
     maf: float = 0.0
     max_missing: float = 1.0
+    mixed: bool = False
+    error_rate: float | None = None
+    transform: str = "none"
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -48,6 +54,18 @@ class Options:
                 raise SisnetError(f"{name} is {value!r}: choose from {', '.join(choices)}.")
         for name, limits in RANGES.items():
             object.__setattr__(self, name, in_range(name, getattr(self, name), *limits))
+        if self.mixed not in (True, False):
+            raise SisnetError(f"mixed is {self.mixed!r}: it must be True or False.")
+        object.__setattr__(self, "mixed", bool(self.mixed))
+        if self.mixed and self.criterion == "cv":
+            raise SisnetError(
+                "--mixed sets its own shrinkage, so it takes no --criterion cv. Give only one."
+            )
+
+    @property
+    def rate(self) -> float | None:
+        """The error rate in force."""
+        return self.error_rate or (USUAL_RATE if self.mixed else None)
 
     @property
     def penalty(self) -> Method:
@@ -62,7 +80,7 @@ class Options:
         why, method = {}, f"with --method {self.method}"
         if self.criterion != "cv":
             why["folds"] = "without --criterion cv"
-            if task != "stability":
+            if task != "stability" and not self.rate:
                 why["seed"] = "here, since nothing is random"
         if not self.penalty.adaptive:
             why |= dict.fromkeys(("gamma", "weight_form"), method)
@@ -70,7 +88,7 @@ class Options:
             why["rescale"] = method
         if task == "screen":
             unused = "method", "criterion", "rescale", "weight_form", "rounds", "folds", "gamma"
-            why |= dict.fromkeys(unused, "on a screen, which fits no model")
+            why |= dict.fromkeys((*unused, "error_rate"), "on a screen, which fits no model")
         return [f"--{k.replace('_', '-')} has no effect {why[k]}." for k in why if k in given]
 
     @classmethod

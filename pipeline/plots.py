@@ -3,6 +3,24 @@
 `trait` may be left out when the result has only one.
 """
 
-from .results.figures import coefficients, criterion, manhattan, path, qq, simulation, stability
+from .results.figures import (
+    coefficients,
+    criterion,
+    locus,
+    manhattan,
+    path,
+    qq,
+    simulation,
+    stability,
+)
 
-__all__ = ["coefficients", "criterion", "manhattan", "path", "qq", "simulation", "stability"]
+__all__ = [
+    "coefficients",
+    "criterion",
+    "locus",
+    "manhattan",
+    "path",
+    "qq",
+    "simulation",
+    "stability",
+]

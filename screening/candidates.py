@@ -88,6 +88,17 @@ def peak_edges(n_features: int) -> np.ndarray:
     return np.arange(n_bins) * n_features // n_bins
 
 
+def inflation(
+    histogram: np.ndarray, n_samples: int, chi_square: Callable[[np.ndarray], np.ndarray]
+) -> float | None:
+    """The genomic inflation factor: the median chi-square over its null value."""
+    below = np.cumsum(np.append(0, histogram))
+    if not below[-1]:
+        return None
+    median = np.interp(below[-1] / 2, below, Z_STEP * np.arange(len(below)))
+    return float(chi_square(median / np.sqrt(n_samples)) / 0.45494)
+
+
 def rank(scores: np.ndarray) -> np.ndarray:
     """Positions from strongest to weakest, without NaN. Ties, to 12 places, keep column order."""
     order = np.argsort(-np.abs(scores).round(12), kind="stable")

@@ -3,6 +3,7 @@
 Summed over blocks they give the kinship product Z (Z'V), without the kinship matrix.
 """
 
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from . import codes, dense, tiles
 from .block import Block
-from .layout import PANEL, aligned, code_mask, to_panels, widened
+from .layout import PANEL, aligned, aligned_zeros, code_mask, to_panels, widened
 
 
 def _checked(rows: np.ndarray, n_samples: int) -> np.ndarray:
@@ -44,6 +45,12 @@ class Vectors:
 
     def __sizeof__(self) -> int:  # how Dask weighs what it moves and spills
         return self.data.nbytes + self.rows.nbytes
+
+    def zeros(self) -> "Vectors":
+        """As many vectors of zeros, to accumulate into."""
+        other = copy(self)
+        other.data = aligned_zeros(self.data.shape)
+        return other
 
     def array(self) -> np.ndarray:
         """A float32 copy, (k, len(rows))."""

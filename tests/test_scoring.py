@@ -8,8 +8,8 @@ import pytest
 from helpers import read_tsv, tool, write_bed
 
 import sisnet
-from sisnet.scoring.chromosomes import common_names
 from sisnet.scoring.joins import equal_pairs
+from sisnet.sources.chromosomes import common_names
 
 N = 200
 IDS = [f"s{i}" for i in range(N)]

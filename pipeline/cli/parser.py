@@ -46,6 +46,11 @@ _TRAITS = [
     _flag("--family", None, "(default: by the trait's values)"),
     _flag("--covar", "FILE", "a table of unpenalised covariates; repeatable", action="append"),
     _flag("--covar-name", "NAME", "a column of --covar; repeatable (default all)", action="append"),
+    _flag("--transform", None, "rank: an inverse normal transform, for a skewed trait"),
+    _flag("--mixed", None, "add a polygenic term, for related or structured samples"),
+    _flag(
+        "--kinship", "PATH", "other genotypes, or a plink2, GCTA or GEMMA matrix; implies --mixed"
+    ),
     _flag("--keep", "FILE", "use only the samples listed"),
 ]
 _SCREENING = [
@@ -53,7 +58,7 @@ _SCREENING = [
     _flag("--max-missing", "X", "largest share of missing values in a predictor"),
     _flag("--screen-size", "N", "predictors kept each round (default: 5.5 n^(2/3), below n)"),
     _flag("--all-stats", None, "also write every predictor's test to statistics.tsv"),
-    _flag("--seed", "N", "of folds and half-samples (default 0)"),
+    _flag("--seed", "N", "of folds, half-samples and simulated null traits (default 0)"),
 ]
 _TUNING = [
     _flag("--criterion", None, "(default: ebic if predictors were screened out, else bic)"),
@@ -61,6 +66,11 @@ _TUNING = [
     _flag("--rescale", None, "how the ridge's shrinkage is undone (default calibrated)"),
 ]
 _MODEL = [
+    _flag(
+        "--error-rate",
+        "X",
+        "the chance that a trait with no cause gets any locus (default: 0.05 with --mixed)",
+    ),
     _flag("--method", None, "(default aenet)"),
     *_TUNING,
     _flag("--gamma", "X", "the adaptive weights' exponent (default: 5, or the paper's rule)"),

@@ -74,6 +74,7 @@ class Family(ABC):
     weight_type: ClassVar[str] = "beta"  # in the PGS Catalog
     skill: ClassVar[str]  # the name of 1 - deviance / null deviance
     linked: ClassVar[bool]  # a link other than the identity, so no fixed Gram matrix and no rescale
+    noise_variance: ClassVar[float] = 1.0  # on the linear scale, beside the polygenic ratio
     least_residual: ClassVar[float]  # of the trait's SD; with less, the covariates explain it
 
     @classmethod
@@ -88,6 +89,14 @@ class Family(ABC):
 
     def subset(self, positions: np.ndarray) -> Self:
         return replace(self, y=self.y[positions])
+
+    def ranked(self) -> Self:
+        """After a rank-based inverse normal transform, where that has a meaning."""
+        return self
+
+    def variances(self, linear: np.ndarray) -> Any:
+        """Each sample's weight at a linear score. None if they are equal, and unknown."""
+        return None
 
     def check(self, who: str) -> None:  # noqa: B027
         """Refuse values that cannot be fitted."""
@@ -147,5 +156,14 @@ class Family(ABC):
         return n_samples * cls.gain(scores)
 
     @abstractmethod
-    def tests(self, null: NullFit, scores: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
-        """Marginal statistics, p-values and effects, from scores and their denominators."""
+    def tests(self, scores: np.ndarray, units: np.ndarray, df: int) -> list[np.ndarray]:
+        """Marginal statistics, log p-values, effects and standard errors. `units` turn a
+        correlation into an effect.
+        """
+
+    @abstractmethod
+    def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """As `solvers.tails.tail_factors`, for adjusted predictors with these standardised scores.
+
+        `state` is the null hypothesis's linear score under a link, and otherwise its residual.
+        """

@@ -8,6 +8,7 @@ from ..errors import SisnetError, count, some
 from ..solvers.glm import Glm
 from ..solvers.logistic import Logistic
 from ..solvers.problem import Path
+from ..solvers.tails import NODES, Cumulants, tail_factors
 from .base import Column, NullFit, fixed_terms
 from .likelihood import LikelihoodFamily
 
@@ -30,6 +31,7 @@ def _zero_is_missing(column: Column) -> bool:
 
 class Binomial(LikelihoodFamily):
     name, effect, ratio, weight_type = "binomial", "Log odds ratio", "odds_ratio", "log(OR)"
+    noise_variance = np.pi**2 / 3  # of the logistic distribution
 
     @classmethod
     def claims(cls, column: Column) -> bool:
@@ -105,6 +107,12 @@ class Binomial(LikelihoodFamily):
     @staticmethod
     def mean(linear: Any) -> Any:
         return 1 / (1 + np.exp(-linear.clip(-700, 700)))
+
+    def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+        step = 80 / NODES
+        grid = step * (np.arange(NODES) - NODES // 2)
+        cumulants = Cumulants.integrated(self.mean(grid) * self.mean(-grid), step)
+        return tail_factors(weights, z, cumulants, state.clip(-23, 23))
 
     def ranking_skill(self, linear: np.ndarray) -> dict[str, float]:
         cases, controls = linear[self.y == 1], np.sort(linear[self.y == 0])

@@ -5,7 +5,11 @@ from typing import Any, Self
 import numpy as np
 
 from ..solvers.gram import LeastSquares
+from ..solvers.tails import Cumulants, looks_normal, tail_factors
 from .base import Column, Design, Family, NullFit, Scoring, fixed_terms
+
+CARRIERS = 30  # an effective number, above which a predictor does not rest on a few samples
+SKEWED, HEAVY_TAILED = 1.5, 6.0  # skewness and excess kurtosis
 
 
 class Gaussian(Family):
@@ -20,6 +24,24 @@ class Gaussian(Family):
         if column.values.dtype == object and len(column.values):
             raise column.refuse_text()
         return cls(column.values.astype(float))
+
+    def ranked(self) -> Self:
+        """Blom's scores; ties share their mean rank."""
+        from scipy.special import ndtri
+
+        _, level, times = np.unique(self.y, return_inverse=True, return_counts=True)
+        ranks = (np.cumsum(times) - (times - 1) / 2)[level]
+        return type(self)(ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)))
+
+    def cautions(self, null: NullFit) -> list[str]:
+        z = null.residual / null.residual.std()
+        skewness, kurtosis = np.mean(z**3), np.mean(z**4) - 3
+        if looks_normal(z) or (abs(skewness) < SKEWED and kurtosis < HEAVY_TAILED):
+            return []
+        return [
+            f"The trait is skewed or has outliers (skewness {skewness:.1f}, excess kurtosis "
+            f"{kurtosis:.1f}). That costs power: consider --transform rank."
+        ]
 
     def describe(self) -> str:
         return "quantitative (gaussian)"
@@ -59,12 +81,29 @@ class Gaussian(Family):
         """Bartlett's form."""
         return (n_samples - n_covariates - 2.5) * cls.gain(scores)
 
-    def tests(self, null: NullFit, scores: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
-        from scipy.special import stdtr
+    def tests(self, scores: np.ndarray, units: np.ndarray, df: int) -> list[np.ndarray]:
+        """Where the t tail underflows, its leading term is right to a part in t^2."""
+        from scipy.special import betaln, stdtr
 
-        df = len(self.y) - len(null.basis) - 2
-        t = scores * np.sqrt(df / np.maximum(1 - scores**2, 0))
-        return [t, 2 * stdtr(df, -np.abs(t)), scores * np.linalg.norm(null.residual) / lengths]
+        left = np.maximum(1 - scores**2, 1e-16)
+        t, errors = scores * np.sqrt(df / left), units * np.sqrt(left / df)
+        p = 2 * stdtr(df, -np.abs(t))
+        far = df / 2 * np.log(left) - np.log(np.abs(scores) * df / 2) - betaln(df / 2, 0.5)
+        return [t, np.where(p < 1e-300, far, np.log(p)), scores * units, errors]
+
+    def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The t test stands if the residuals look normal without the predictor; or with it, when
+        enough samples carry it.
+        """
+        if looks_normal(state):
+            return np.ones(len(z))
+        residuals = (state - state.mean()) / state.std()
+        factors = tail_factors(weights, z, Cumulants.empirical(residuals), np.zeros(len(state)))
+        for j in np.flatnonzero(factors < 1):
+            x = weights[j] / np.linalg.norm(weights[j])
+            if CARRIERS * np.sum(x**4) < 1 and looks_normal(residuals - (x @ residuals) * x):
+                factors[j] = 1
+        return factors
 
 
 FAMILY = Gaussian

@@ -5,6 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from ..solvers.glm import SATURATED, Glm, Likelihood, fit_unpenalised
+from ..solvers.tails import log_p
 from .base import Design, Family, NullFit, Scoring, fixed_terms
 
 
@@ -17,6 +18,9 @@ class LikelihoodFamily(Family):
 
     def deviance(self, linear: np.ndarray) -> float:
         return len(self.y) * self.likelihood.evaluate(linear)[1]
+
+    def variances(self, linear: np.ndarray) -> np.ndarray:
+        return self.likelihood.variances(self.mean(linear))
 
     def null_fit(self, basis: np.ndarray) -> NullFit:
         coef = fit_unpenalised(terms := fixed_terms(basis), self.likelihood)
@@ -46,8 +50,6 @@ class LikelihoodFamily(Family):
     def gain(scores: np.ndarray) -> np.ndarray:
         return scores**2
 
-    def tests(self, null: NullFit, scores: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
-        from scipy.special import ndtr
-
-        z = scores * np.sqrt(len(self.y))
-        return [z, 2 * ndtr(-np.abs(z)), np.full(len(z), np.nan)]
+    def tests(self, scores: np.ndarray, units: np.ndarray, df: int) -> list[np.ndarray]:
+        z, unknown = scores * np.sqrt(len(self.y)), np.full(len(scores), np.nan)
+        return [z, log_p(z**2), unknown, unknown]

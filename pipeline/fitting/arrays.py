@@ -1,6 +1,5 @@
 """One vector against one matrix, by row order and in silence: for estimators and studies."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,11 @@ from ..options import FAMILIES, Options
 from ..records import TraitResult
 from ..screening.runner import Runner
 from ..sources.detect import open_dataset
+from ..sources.kinship import open_kinship, places_in
 from .batch import Batch
 from .engine import Engine
-from .plans import plan_for
+from .kinship import kinship_from
+from .plans import Task
 from .trait import Trait
 
 
@@ -24,9 +25,15 @@ def array_trait(y: np.ndarray, options: Options) -> Trait:
 
 
 def fit_arrays(
-    X: Any, y: np.ndarray, options: Options, runner: Runner, task: str = "fit"
+    X: Any, y: np.ndarray, options: Options, runner: Runner, task: str = "fit", kinship: Any = None
 ) -> TraitResult:
     messages = Messages(quiet=True)
     engine = Engine(open_dataset(X, messages), runner, messages)
-    batch = Batch(engine, ["y"], lambda *_: array_trait(y, options), options, task != "screen")
-    return batch.run(partial(plan_for, task, {}, None))[0]
+    other = None
+    if kinship is not None:
+        opened = open_kinship(kinship, messages)
+        other = kinship_from(opened, places_in(opened, engine.data, messages))
+    batch = Batch(
+        engine, ["y"], lambda *_: array_trait(y, options), options, task != "screen", other
+    )
+    return batch.run(Task(task, engine.data, loci=False))[0]

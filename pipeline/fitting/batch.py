@@ -6,13 +6,15 @@ from itertools import islice
 
 import numpy as np
 
-from ..errors import RunError, SisnetError, count
+from ..errors import RunError, SisnetError, count, some
 from ..messages import Messages
 from ..options import Options
 from ..records import TraitResult
 from ..records.model_file import pack, read_trait, unpack, write_trait
 from ..runs.memory import estimate, step_bytes
 from .engine import Engine, Plan, together
+from .kinship import GenotypeKinship, Kinship
+from .mixed import MixedModel
 from .null import NullModel
 from .trait import Trait
 
@@ -30,14 +32,30 @@ class Batch:
         build: Callable[[str, Messages], Trait],
         options: Options,
         solving: bool,
+        kinship: Kinship | None = None,
     ) -> None:
         self.engine, self.build, self.options, self.solving = engine, build, options, solving
+        own = GenotypeKinship(engine.data, None, options.maf, options.max_missing)
+        self.kinship = (kinship or own) if options.mixed else None
         self.models: dict[str, TraitResult] = {}
         self.failures: dict[str, str] = {}
         self.slots = {name: f"trait-{i}" for i, name in enumerate(names)}
 
     def null_model(self, name: str, messages: Messages) -> NullModel:
-        return NullModel(self.build(name, messages), self.options, self.engine.data.n_features)
+        trait, n_features = self.build(name, messages), self.engine.data.n_features
+        if self.options.transform == "rank":
+            trait = replace(trait, response=trait.response.ranked()).check()
+        if not self.kinship:
+            return NullModel(trait, self.options, n_features)
+        places = self.kinship.places
+        if places is not None and len(absent := trait.rows[places[trait.rows] < 0]):
+            ids = self.engine.data.sample_ids or []
+            raise SisnetError(
+                f"the kinship lacks {count(len(absent), 'sample')} of trait {name!r} "
+                f"({some(ids[i] for i in absent)}), so it is for other samples. Make it again for "
+                "all of them, or leave those out with --keep."
+            )
+        return MixedModel(trait, self.options, n_features, kinship=self.kinship)
 
     def run(self, plan: Planner) -> list[TraitResult]:
         engine, names, say = self.engine, list(self.slots), self.engine.messages.status
@@ -50,6 +68,7 @@ class Batch:
         with engine.running():
             for first, notes in waiting:
                 each = step_bytes(engine.data, first.size, len(first.trait.covariates.terms) + 2)
+                each += first.held_bytes
                 size = int(np.clip(engine.capacity.wave_bytes / each, 1, MAX_BATCH))
                 batch = [(first, notes), *islice(waiting, size - 1)]
                 for null, _ in batch:
@@ -76,7 +95,7 @@ class Batch:
             whole_gram=cv or self.options.weight_form == "offset" or unscreened,
             solves=solves * (self.options.folds if cv else 1),
         )
-        capacity.require(needed, size)
+        capacity.require(needed + null.held_bytes, size)
 
     def _null_models(self, names: list[str]) -> Iterator[tuple[NullModel, list[str]]]:
         for name in names:
@@ -89,7 +108,8 @@ class Batch:
     def _guarded(self, plan: Planner, null: NullModel, notes: list[str]) -> Plan[None]:
         name = null.trait.name
         try:
-            self.models[name] = replace((yield from plan(null)), notes=tuple(notes))
+            model = yield from plan(null)
+            self.models[name] = replace(model, notes=(*notes, *model.notes))
         except SisnetError as error:
             return self._fail(name, error)
         if self.engine.saved.folder:

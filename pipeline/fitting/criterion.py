@@ -5,14 +5,16 @@ from functools import partial
 
 import numpy as np
 
+from ..errors import count
 from ..records import TraitResult
 from ..screening.query import Query
-from ..solvers.tuning import Search
-from .describe import describe_fit
+from ..solvers.tuning import Fit, Search
+from .describe import describe_fit, describe_unselected
 from .engine import Gathered, Plan, Step, ask
 from .null import NullModel
-from .rescreen import Sighting, first_screen
+from .rescreen import Choice, Sighting, first_screen
 from .search import SMALL_SCREEN, forward_selection, plan_search, tune_candidates
+from .working import Picks, Working, room
 from .workspace import Workspace
 
 FEW = 10  # new predictors in a small set of candidates
@@ -23,7 +25,9 @@ class _Round:
     model: TraitResult  # the best so far
     search: Search
     screened: bool
-    query: Query | None  # for the next round
+    picks: Picks
+    query: Query | None = None  # for the next round
+    barred: frozenset[int] = frozenset()  # columns whose evidence is a few outlying samples
 
 
 class ByCriterion:
@@ -33,19 +37,25 @@ class ByCriterion:
 
     def round(self, last: bool) -> Plan[tuple[Sighting, str | None]]:
         if before := self.last:
-            solve = partial(_later_round, self.null, replace(before, query=None))
+            solve = partial(
+                _later_round, self.null, replace(before, query=None, picks=before.picks.take([]))
+            )
             step = Step(before.query, solve, np.sort(before.model.effects.column))
         else:
             step = Step(self.null.first_query(self.overview), partial(_first_round, self.null))
         [(now, sighting)] = yield from ask([step])
-        self.last = now
+        self.last = (
+            replace(now, picks=before.picks)
+            if before and len(now.picks.column) < len(now.model.effects.column)
+            else now
+        )
         if not now.screened:
             return sighting, "no predictor was screened out"
         if before and set(now.model.effects.column) == set(step.carry):
             return sighting, "the criterion stopped improving"
         return sighting, None if last or now.query else "the model fits the trait exactly"
 
-    def model(self) -> Plan[TraitResult]:
+    def model(self) -> Plan[Choice]:
         yield from ()
         assert self.last is not None
         model, limit = self.last.model, self.last.search.max_support
@@ -54,21 +64,33 @@ class ByCriterion:
                 "The model is as large as the criterion allows for this many samples. For "
                 "prediction, try --criterion cv."
             )
-            return replace(model, warnings=(*model.warnings, full))
-        return model
+            model = replace(model, warnings=(*model.warnings, full))
+        if barred := self.last.barred:
+            note = (
+                f"Passed over {count(len(barred), 'predictor')} whose evidence rests on a few "
+                "outlying samples."
+            )
+            model = replace(model, notes=(note,))
+        return Choice(model, self.last.picks)
 
 
 def _first_round(null: NullModel, gathered: Gathered) -> tuple[_Round, Sighting]:
     first, order = first_screen(null, gathered), gathered.ranked[0]
     screened, kept = len(order) > null.size, order[: null.size]
     search = plan_search(null, first.counts.distinct_estimate, len(kept), screened)
-    now = _improve(null, null.workspace(gathered), _Round(first, search, screened, None), [kept])
+    now = _improve(
+        null,
+        null.workspace(gathered),
+        _Round(first, search, screened, Picks.none(null.trait)),
+        [kept],
+    )
     return now, Sighting.of(gathered, now.model.effects.column, first)
 
 
 def _later_round(null: NullModel, before: _Round, gathered: Gathered) -> tuple[_Round, Sighting]:
     """Small sets are judged apart from the full screen, whose noise can crowd a predictor out."""
-    order, scores = (values[: null.size] for values in gathered.ranked)
+    allowed = ~np.isin(gathered.index[gathered.ranked[0]], list(before.barred))
+    order, scores = (values[allowed][: null.size] for values in gathered.ranked)
     held, space = gathered.carried, null.workspace(gathered)
     forward = forward_selection(space, held, order, scores, before.search)
     additions = [forward] * bool(len(forward)) + [order[:FEW]]
@@ -82,21 +104,55 @@ def _improve(null: NullModel, space: Workspace, before: _Round, sets: list[np.nd
     """The best model over the sets of candidates, if it beats the last round's."""
     best, search, trait = before.model, before.search, null.trait
     rescreening = before.screened and null.options.rounds != 1
-    tried = [set(np.searchsorted(space.index, best.effects.column))]
+    tried, barred = [set(np.searchsorted(space.index, best.effects.column))], set(before.barred)
     for candidates in sets:
-        for _ in range(
-            1 + rescreening
-        ):  # then the chosen alone, whose weights noise has not shrunk
-            if not len(candidates) or set(candidates) in tried:
+        alone = rescreening  # then the chosen alone, whose weights noise has not shrunk
+        while len(candidates := candidates[~np.isin(space.index[candidates], list(barred))]):
+            if set(candidates) in tried:
                 break
             tried.append(set(candidates))
             fit, fits = tune_candidates(space, candidates, search, before.screened)
             if not best.tuning or fit.score < best.tuning.criterion_value - 1e-6:
+                if fragile := _fragile(space, fit, candidates, search):
+                    barred |= fragile
+                    continue
                 model = describe_fit(null, space.scaling(), space.problem(), fit, fits, search)
                 best = replace(model, counts=best.counts)
-            candidates = space.members[fit.final.support]
-    if best is before.model or not rescreening:
-        return replace(before, model=best)
+            if not alone:
+                break
+            candidates, alone = space.members[fit.final.support], False
+    now = replace(before, model=best, barred=frozenset(barred))
+    if not best.tuning:
+        return replace(
+            now, model=replace(describe_unselected(null), counts=best.counts), screened=False
+        )
+    if best is before.model:
+        return now
     at = np.searchsorted(space.index, best.effects.column)
-    query = null.conditional_query(space.standardised(at, trait.rows, trait.null.basis))
-    return replace(before, model=best, query=query)
+    now = replace(now, picks=Picks.of(space.index, space.columns, at))
+    if not rescreening:
+        return now
+    return replace(
+        now, query=null.conditional_query(space.standardised(at, trait.rows, trait.null.basis))
+    )
+
+
+def _fragile(space: Workspace, fit: Fit, candidates: np.ndarray, search: Search) -> set[int]:
+    """Picks that the criterion takes only because it trusts normal tails; and if there are any,
+    the other candidates that would take their place on the same grounds.
+    """
+    picks = Picks.of(space.index, space.columns, space.members[fit.final.support])
+    working, bar = (
+        Working.fit(space.trait, picks),
+        search.criterion.entry_threshold(len(picks.column)),
+    )
+    failing = (working.tests.true < working.tests.nominal) & (working.tests.true < bar)
+    if not failing.any():
+        return set()
+    working = Working.fit(space.trait, picks.take(np.flatnonzero(~failing)))
+    others = Picks.of(space.index, space.columns, candidates[: room(space.trait)])
+    gains = working.regression(others.values, []).additions([])
+    return {
+        *picks.column[failing].tolist(),
+        *others.column[working.fragile(others.values, gains, bar)].tolist(),
+    }

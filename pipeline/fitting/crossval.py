@@ -18,8 +18,9 @@ from .describe import describe
 from .engine import Gathered, Plan, Step, ask
 from .folds import assign_folds
 from .null import NullModel
-from .rescreen import Sighting, first_screen
+from .rescreen import Choice, Sighting, first_screen
 from .trait import Trait
+from .working import Picks, room
 
 STEPS_A_ROUND = 8  # l1 falls to 0.4 of itself
 LAST_STEP = 64
@@ -71,15 +72,15 @@ class ByCrossValidation:
             return sighting, "the cross-validated error stopped improving"
         return sighting, "the penalty grid was used up" if stop >= LAST_STEP and not last else None
 
-    def model(self) -> Plan[TraitResult]:
+    def model(self) -> Plan[Choice]:
         places = [(rounds[-1], point) for rounds in self.history for point in rounds[0].measures]
         losses = _table(self.history, "loss").sum(axis=0) / len(self.null.trait.rows)
         ridges, _, gammas, _ = np.array([point for _, point in places]).T
         curve = Curve(ridges, None, gammas, _table(self.history, "size").mean(axis=0), losses)
         full, point = places[_lowest(losses)]
         refit = partial(_refit, self.null, self.grid, full.top, point, curve)
-        [model] = yield from ask([Step(None, refit, full.candidates)])
-        return replace(model, validation=self._validation())
+        [(model, picks)] = yield from ask([Step(None, refit, full.candidates)])
+        return Choice(replace(model, validation=self._validation()), picks)
 
     def _validation(self) -> dict[str, float | None]:
         """Score each fold at the tuning that the others prefer: the grid's minimum flatters."""
@@ -145,7 +146,7 @@ def _fit_round(
 
 def _refit(
     null: NullModel, grid: Grid, top: float, point: Point, curve: Curve, gathered: Gathered
-) -> TraitResult:
+) -> tuple[TraitResult, Picks]:
     space = null.workspace(gathered)
     space.admit(gathered.carried)
     problem = space.problem()
@@ -153,4 +154,6 @@ def _refit(
     stages = next((first, final) for found, first, final in walk if found == point)
     choice = "cv", float(curve.value.min()), point.gamma
     curve = replace(curve, l2=curve.l2 * problem.null_hessian)
-    return describe(null, space.scaling(), problem, stages, choice, curve)
+    model = describe(null, space.scaling(), problem, stages, choice, curve)
+    largest = np.searchsorted(space.index, model.effects.column[: room(null.trait)])
+    return model, Picks.of(space.index, space.columns, largest)

@@ -30,6 +30,16 @@ def empty_model(trait: Trait, fixed: np.ndarray | None = None) -> TraitResult:
     )
 
 
+def describe_unselected(null: NullModel, fixed: np.ndarray | None = None) -> TraitResult:
+    """A fit that had no predictor to tune."""
+    options, none = null.options, np.empty(0)
+    criterion = options.criterion.replace("auto", "bic")
+    tuning = Tuning(options.method, 0.0, 0.0, None, "none", 1.0, 0.0, 0.0, criterion, 0.0, None)
+    path = CoefficientPath(none, none.astype(np.int64), np.empty((0, 0)), none)
+    curve = Curve(none, none, None, none, none)
+    return replace(empty_model(null.trait, fixed), tuning=tuning, path=path, curve=curve)
+
+
 def describe(
     null: NullModel,
     scaling: Scaling,
@@ -46,7 +56,8 @@ def describe(
     (standardised, fixed), scale = solved.coefficients(), float(solved.path.scale[0])
     index, means, units, loadings = (values[..., solved.support] for values in scaling)
     coef = standardised * units
-    model = empty_model(trait, fixed - np.append(coef @ means, loadings @ standardised))
+    model = empty_model(trait, fixed - loadings @ standardised)
+    model = replace(model, intercept=float(model.intercept - coef @ means))
 
     hessian, violation = problem.hessian(solved.path, 0), float(solved.path.violation[0])
     df = float(ridge_df(hessian, l2))
@@ -63,7 +74,7 @@ def describe(
     warnings = (
         *model.warnings,
         *early * (violation > 1e-6),
-        *response.fit_cautions(problem, solved.path),
+        *null.cautions(problem, solved.path),
     )
     entered = path.coefs.any(axis=0)
     index, _, units, _ = (values[..., final.columns[entered]] for values in scaling)

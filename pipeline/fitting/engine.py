@@ -6,8 +6,8 @@ nothing of Dask; the engine knows nothing of statistics.
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -25,9 +25,11 @@ from ..screening.graph import Layout, gather_graph, scan_graph
 from ..screening.query import NotDosagesError, Query
 from ..screening.runner import Runner, single_blas_thread
 from ..screening.sweep import Sweep, merge_all
+from ..screening.visits import Visit, visit_graph
 from ..sources.base import Dataset
 
 T = TypeVar("T")
+MOST_SAVED = 256 << 20  # of one pass's arrays, for resuming
 
 
 @dataclass(frozen=True)
@@ -75,16 +77,26 @@ class Step:
     carry: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
 
-Plan = Generator[list[Step], list[Any], T]
+Plan = Generator[Sequence[Step | Visit], list[Any], T]
 
 
-def ask(steps: list[Step]) -> Plan[list[Any]]:
+def ask(steps: Sequence[Step | Visit]) -> Plan[list[Any]]:
     """One round. A step's failure is raised here, in the plan that it belongs to."""
     results = yield steps
     for result in results:
-        if isinstance(result, SisnetError):
+        if isinstance(result, ValueError):
             raise result
     return results
+
+
+def on_worker(function: Callable[..., T], *arguments: Any) -> Plan[T]:
+    """Work that needs no data, as a task, so that many traits' runs side by side."""
+    [result] = yield from ask([Step(None, partial(_without_data, function, arguments))])
+    return result
+
+
+def _without_data(function: Callable[..., T], arguments: tuple, _: Gathered) -> T:
+    return function(*arguments)
 
 
 def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:
@@ -125,6 +137,7 @@ class Engine:
                 if data.in_memory:
                     handle = runner.hold(data)
         self.layout = Layout(data, handle)
+        self._others: dict[int, Engine] = {}
 
     @cached_property
     def capacity(self) -> Capacity:
@@ -156,7 +169,39 @@ class Engine:
                     steps = plan.send(results)
                 except StopIteration as stop:
                     return stop.value
-                results = [result for wave in self._waves(steps) for result in self._run_wave(wave)]
+                visited = iter(self._visit([step for step in steps if isinstance(step, Visit)]))
+                waves = self._waves([step for step in steps if isinstance(step, Step)])
+                solved = iter([result for wave in waves if wave for result in self._run_wave(wave)])
+                results = [next(visited if isinstance(step, Visit) else solved) for step in steps]
+
+    def _visit(self, visits: list[Visit]) -> list[Any]:
+        """One pass over each data set that they name."""
+        names = [visit.key or str(i) for i, visit in enumerate(visits)]
+        distinct = dict(zip(names, visits, strict=True))
+        results = {
+            k: found
+            for k, v in distinct.items()
+            if v.key and (found := self.saved.get(f"scan-{k}"))
+        }
+        for source in {id(visit.source): visit.source for visit in visits}.values():
+            todo = {k: v for k, v in distinct.items() if v.source is source and k not in results}
+            if not todo:
+                continue
+            if source is not None and id(source) not in self._others:
+                self._others[id(source)] = Engine(source, self.runner, self.messages)
+            engine = self._others.get(id(source), self)
+            work = [replace(visit, source=None) for visit in todo.values()]
+            with engine.running(), self.messages.progress("Passing over the data", len(work)):
+                results |= zip(
+                    todo, self.runner.compute(*visit_graph(engine.layout, work)), strict=True
+                )
+            for name in (name for name, visit in todo.items() if visit.key):
+                if (
+                    isinstance(results[name], dict)
+                    and sum(array.nbytes for array in results[name].values()) < MOST_SAVED
+                ):
+                    self.saved.put(f"scan-{name}", results[name])
+        return [results[name] for name in names]
 
     def _waves(self, steps: list[Step]) -> Iterator[list[Step]]:
         """As many steps to a pass as memory allows."""

@@ -2,16 +2,21 @@
 `Workspace`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..families.base import Scoring
 from ..options import Options
+from ..records import Heritability
+from ..screening.block import Block
+from ..screening.columns import Columns
 from ..screening.query import Query, d_n
-from .engine import Gathered
+from ..solvers.problem import Path, Problem
+from .engine import Gathered, Plan
 from .trait import Trait
-from .workspace import Workspace
+from .working import Picks, Working
+from .workspace import Scaling, Workspace
 
 # Multiply-adds that a pass may spend on partialling the selected predictors out of the others.
 CONDITIONING_BUDGET = 2e9
@@ -24,6 +29,46 @@ class NullModel:
     trait: Trait
     options: Options
     n_features: int
+
+    relaxation = 0.9  # of the threshold: what a predictor needs in a search, to be tested exactly
+
+    @property
+    def held_bytes(self) -> int:
+        """What the model keeps between passes."""
+        return 0
+
+    def fit(self, picks: Picks) -> Plan[Working]:
+        """With these predictors added, unpenalised."""
+        yield from ()
+        return Working.fit(self.trait, picks)
+
+    def heritability(self, working: Working) -> Heritability | None:
+        return None
+
+    def query_given(self, working: Working, overview: bool) -> Query | None:
+        if not len(values := working.picks.values):
+            return self.first_query(overview)
+        basis = self.trait.null.basis
+        return self.conditional_query(values - values @ basis.T @ basis)
+
+    def ranked(self, working: Working, gathered: Gathered) -> tuple[np.ndarray, np.ndarray]:
+        return gathered.ranked
+
+    def penalised(self, working: Working) -> tuple[Scaling, Problem]:
+        """The solver's problem on the picks."""
+        picks, rows = working.picks, np.arange(len(self.trait.rows))
+        columns = Columns(Block(picks.values, len(rows)), rows)
+        space = Workspace(
+            replace(self.trait, rows=rows), picks.column, columns, self.options.rescale
+        )
+        space.admit(np.arange(len(picks.column)))
+        scaling = space.scaling()
+        return scaling._replace(
+            means=picks.means, units=scaling.units * picks.units
+        ), space.problem()
+
+    def cautions(self, problem: Problem, solved: Path) -> list[str]:
+        return self.trait.response.fit_cautions(problem, solved)
 
     @property
     def size(self) -> int:

@@ -1,27 +1,97 @@
 """The one way into a fit: the plan that a task and its options call for."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..options import USUAL_RATE
 from ..records import TraitResult
+from ..solvers.criteria import Criterion
+from ..solvers.subsets import Threshold
+from ..sources.base import Dataset
 from .criterion import ByCriterion
 from .crossval import ByCrossValidation
-from .engine import Plan
+from .engine import Plan, on_worker
+from .intervals import with_intervals
+from .loci import find_loci
 from .null import NullModel
-from .rescreen import rescreen, screen
+from .rescreen import Tuner, rescreen
+from .search import support_limit
+from .significance import BySignificance, screen
 from .stability import stability
+from .threshold import independent_share, threshold_at
+from .working import Picks, Working
 
 
-def plan_for(
-    task: str, settings: Mapping[str, Any], groups: np.ndarray | None, null: NullModel
-) -> Plan[TraitResult]:
-    """`settings` are the task's own, and `groups` each sample's fold label."""
-    if task == "screen":
-        return screen(null)
-    if task == "stability":
-        return stability(null, **settings)
-    by_folds = null.options.criterion == "cv"
-    tuner = ByCrossValidation(null, groups) if by_folds else ByCriterion(null)
-    return rescreen(tuner, null.options.rounds)
+@dataclass(frozen=True)
+class Task:
+    name: str
+    data: Dataset
+    settings: Mapping[str, Any] = field(default_factory=dict)  # the task's own
+    groups: np.ndarray | None = None  # each sample's fold label
+    loci: bool = True  # without them, a fit by a criterion takes no further look at the data
+
+    def __call__(self, null: NullModel) -> Plan[TraitResult]:
+        if self.name == "screen":
+            return screen(null)
+        if self.name == "stability":
+            return stability(null, partial(self.tuner, overview=False), **self.settings)
+        return self._fit(null)
+
+    def tuner(self, null: NullModel, overview: bool = True) -> Tuner:
+        if null.options.criterion == "cv":
+            return ByCrossValidation(null, self.groups)
+        return (BySignificance if null.options.rate else ByCriterion)(null, overview)
+
+    def _fit(self, null: NullModel) -> Plan[TraitResult]:
+        tuner, loci, regions = self.tuner(null), None, None
+        (model, picks, working), trail = yield from rescreen(tuner, null.options.rounds)
+        if isinstance(tuner, BySignificance):  # its picks are the loci's leads
+            assert working is not None
+            bar = tuner.threshold()
+            working, loci, regions, copies = yield from find_loci(
+                null, working, partial(_constant, bar), self.data
+            )
+            model = trail.finish((yield from tuner.describe(working)), copies)
+            effects = with_intervals(model.effects, working, bar)
+            return replace(model, effects=effects, loci=loci, regions=regions)
+        assert model is not None and model.tuning is not None
+        model, criterion = trail.finish(model, {}), model.tuning.criterion
+        threshold = yield from self._locus_threshold(null, model)
+        if criterion == "cv":
+            picks = yield from on_worker(_signals_among, null, picks, threshold)
+        working = yield from null.fit(picks)
+        if criterion != "cv":
+            used = Criterion(criterion, null.trait.n, model.counts.distinct_estimate)
+            bar = used.entry_threshold(max(len(picks.column) - 1, 0))
+            model = replace(model, effects=with_intervals(model.effects, working, bar))
+        if self.loci:
+            _, loci, regions, _ = yield from find_loci(null, working, threshold, self.data)
+        return replace(model, loci=loci, regions=regions)
+
+    def _locus_threshold(self, null: NullModel, model: TraitResult) -> Plan[Threshold]:
+        """Without an error rate, a locus passes the extended BIC or Bonferroni's test at 5%."""
+        if self.loci and (rate := null.options.rate):
+            query = null.first_query(False)
+            share = yield from independent_share(query, null.n_features, rate, null.options.seed)
+            return partial(_constant, threshold_at(rate, share * model.counts.usable))
+        return partial(_usual, Criterion("ebic", null.trait.n, model.counts.distinct_estimate))
+
+
+def _constant(bar: float, size: int) -> float:
+    return bar
+
+
+def _usual(criterion: Criterion, size: int) -> float:
+    return min(
+        criterion.entry_threshold(max(size, 0)), threshold_at(USUAL_RATE, criterion.n_candidates)
+    )
+
+
+def _signals_among(null: NullModel, picks: Picks, threshold: Threshold) -> Picks:
+    """A model for prediction holds many predictors that are no signal on their own."""
+    regression = Working.fit(null.trait, Picks.none(null.trait)).regression(picks.values, [])
+    return picks.take(regression.search([], threshold, support_limit(null.trait), pairs=False))

@@ -1,7 +1,6 @@
 """The one loop of every fit: screen, fit, and screen again given the model while that helps."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,8 +9,9 @@ from ..errors import SisnetError
 from ..records import Rescreening, Screen, TraitResult
 from ..screening.candidates import TALLIES, Candidates
 from .describe import empty_model
-from .engine import Gathered, Plan, Step, ask
+from .engine import Gathered, Plan
 from .null import NullModel
+from .working import Picks, Working
 
 MAX_ROUNDS = 10
 RUNNERS_UP = 5
@@ -31,16 +31,41 @@ class Sighting(NamedTuple):
         return cls(strongest, gathered.found.copies(columns), first)
 
 
+class Choice(NamedTuple):
+    """A tuner's model, unless its picks may still move; and their fit, if it has one."""
+
+    model: TraitResult | None
+    picks: Picks
+    working: Working | None = None
+
+
 class Tuner(Protocol):
     """How a model is chosen, a round at a time."""
 
     def round(self, last: bool) -> Plan[tuple[Sighting, str | None]]:
         """One pass and its fits, and any reason to stop. With `last`, no round will follow."""
 
-    def model(self) -> Plan[TraitResult]: ...
+    def model(self) -> Plan[Choice]: ...
 
 
-def rescreen(tuner: Tuner, max_rounds: int | None) -> Plan[TraitResult]:
+class Trail(NamedTuple):
+    seen: list[Sighting]
+    stopped: str
+
+    def finish(self, model: TraitResult, copies: dict[int, list[int]]) -> TraitResult:
+        """Add the first screen, the proxies, and how the search went."""
+        first, inside = self.seen[0].first_screen, model.effects.column.tolist()
+        assert first is not None
+        copies = {k: same for one in reversed(self.seen) for k, same in one.copies.items()} | copies
+        effects = replace(model.effects, proxies=tuple(tuple(copies.get(c, ())) for c in inside))
+        outside = tuple(pair for pair in self.seen[-1].strongest if pair[0] not in inside)
+        search = Rescreening(len(self.seen), self.stopped, outside[:RUNNERS_UP])
+        return replace(
+            model, counts=first.counts, screen=first.screen, effects=effects, search=search
+        )
+
+
+def rescreen(tuner: Tuner, max_rounds: int | None) -> Plan[tuple[Choice, Trail]]:
     seen: list[Sighting] = []
     stopped = None
     while not stopped:
@@ -48,26 +73,15 @@ def rescreen(tuner: Tuner, max_rounds: int | None) -> Plan[TraitResult]:
         sighting, stopped = yield from tuner.round(last)
         seen.append(sighting)
         stopped = stopped or ("the limit on rounds was reached" if last else None)
-    model, first = (yield from tuner.model()), seen[0].first_screen
-    assert first is not None
-    copies = {column: same for one in reversed(seen) for column, same in one.copies.items()}
-    inside = model.effects.column.tolist()
-    effects = replace(model.effects, proxies=tuple(tuple(copies.get(c, ())) for c in inside))
-    outside = tuple(pair for pair in seen[-1].strongest if pair[0] not in inside)[:RUNNERS_UP]
-    search = Rescreening(len(seen), stopped, outside)
-    return replace(model, counts=first.counts, screen=first.screen, effects=effects, search=search)
+    return (yield from tuner.model()), Trail(seen, stopped)
 
 
-def screen(null: NullModel) -> Plan[TraitResult]:
-    """The first pass alone."""
-    [model] = yield from ask([Step(null.first_query(True), partial(first_screen, null))])
-    return model
-
-
-def first_screen(null: NullModel, gathered: Gathered) -> TraitResult:
+def first_screen(
+    null: NullModel, gathered: Gathered, ranked: tuple[np.ndarray, np.ndarray] | None = None
+) -> TraitResult:
     """A model with no predictors, which records the screen."""
     found, model = gathered.found, empty_model(null.trait)
-    order, scores = (values[: null.size] for values in gathered.ranked)
+    order, scores = (values[: null.size] for values in ranked or gathered.ranked)
     kept = gathered.index[order]
     counts = replace(model.counts, **_count(found, kept))  # type: ignore[arg-type]
     if not len(kept):

@@ -61,7 +61,7 @@ def tune_candidates(
         space.admit(candidates)
         return tune_whole(space.problem(), search, screened)
     whole = len(candidates) <= SMALL_SCREEN or search.weight_offset
-    space.admit(candidates if whole else _spread(candidates, 2 * GROWTH))
+    space.admit(candidates if whole else spread(candidates, 2 * GROWTH))
     search = replace(search, max_support=min(limit, FIRST_LIMIT))
     while True:
         while len(space.members) < len(candidates):
@@ -123,11 +123,11 @@ def _grow(space: Workspace, candidates: np.ndarray, stage: Stage) -> bool:
         return False
     order = np.argsort(-gradient.round(4), kind="stable")
     near = outside[order[gradient[order] > 0.9]]
-    space.admit(_spread(near, max(GROWTH, len(space.members) // 4)))
+    space.admit(spread(near, max(GROWTH, len(space.members) // 4)))
     return True
 
 
-def _spread(ranked: np.ndarray, size: int) -> np.ndarray:
+def spread(ranked: np.ndarray, size: int) -> np.ndarray:
     """`size` of the ranked positions, the best of each few neighbours first.
 
     Neighbouring variants are near copies, and one of them usually satisfies the rest.

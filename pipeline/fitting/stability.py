@@ -1,15 +1,16 @@
 """Stability selection over complementary half-samples (Shah and Samworth, 2013)."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..records import Stability, TraitResult
-from .criterion import ByCriterion
 from .engine import Gathered, Plan, Step, ask, together
 from .null import NullModel
-from .rescreen import rescreen, screen
+from .rescreen import Tuner, rescreen
+from .significance import screen
 from .trait import Trait
 
 GROUP_CORRELATION = 0.5
@@ -23,16 +24,23 @@ def halves(trait: Trait, n_halves: int, seed: int) -> list[np.ndarray]:
     return [np.sort(order[side::2]) for order in orders for side in (0, 1)]
 
 
-def _choice(null: NullModel, rows: np.ndarray) -> Plan[np.ndarray]:
+def _choice(
+    null: NullModel, tuner: Callable[[NullModel], Tuner], rows: np.ndarray
+) -> Plan[np.ndarray]:
     half = replace(null, trait=null.trait.subset(rows).check(", in a half-sample,"))
-    return (yield from rescreen(ByCriterion(half, False), null.options.rounds)).effects.column
+    choice, _ = yield from rescreen(tuner(half), null.options.rounds)
+    return choice.picks.column
 
 
-def stability(null: NullModel, replicates: int, threshold: float) -> Plan[TraitResult]:
+def stability(
+    null: NullModel, tuner: Callable[[NullModel], Tuner], replicates: int, threshold: float
+) -> Plan[TraitResult]:
     trait, outcomes = null.trait, []
     plans: list[Plan] = [screen(null)]
-    plans += [_choice(null, rows) for rows in halves(trait, replicates, null.options.seed)]
-    step = max(AT_ONCE // (len(trait.rows) * (4 + len(trait.covariates.terms))), 3)
+    plans += [_choice(null, tuner, rows) for rows in halves(trait, replicates, null.options.seed)]
+    step = max(
+        AT_ONCE // (len(trait.rows) * (4 + len(trait.covariates.terms)) + null.held_bytes // 100), 2
+    )
     for start in range(0, len(plans), step):
         outcomes += yield from together(plans[start : start + step])
     model, *choices = outcomes

@@ -47,5 +47,5 @@ def fit_tall(array: Any, null: NullModel) -> TraitResult:
     moments = np.ascontiguousarray(gram), cov[index] * units / n_rows, float(np.mean(residual**2))
     problem = LeastSquares(*moments, null.options.rescale, null.trait.null.coef)
     search = plan_search(null, len(index), len(index), False)
-    scaling = Scaling(index, means[index], units, np.empty((0, len(index))))
+    scaling = Scaling(index, means[index], units, np.zeros((1, len(index))))
     return describe_fit(null, scaling, problem, *tune_whole(problem, search, False), search)

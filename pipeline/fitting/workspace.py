@@ -17,15 +17,15 @@ ROW_BLOCK_VALUES = 1 << 21
 
 
 class Scaling(NamedTuple):
-    """How a problem's predictors relate to the data's:  z = (x - mean) unit - loadings' basis,
+    """How a problem's predictors relate to the data's:  z = (x - mean) unit - loadings' terms,
 
-    with the basis at mean square 1.
+    with the terms as `fixed_terms` gives them.
     """
 
     column: np.ndarray
     means: np.ndarray
     units: np.ndarray
-    loadings: np.ndarray  # (k, predictors)
+    loadings: np.ndarray  # (1 + k, predictors)
 
 
 class Workspace:
@@ -95,7 +95,9 @@ class Workspace:
 
     def scaling(self) -> Scaling:
         members, stretch = self.members, self.stretch[self.members]
-        loadings = self.overlap[:, members] * stretch / np.sqrt(self.n_rows)
+        loadings = np.vstack(
+            [0 * stretch, self.overlap[:, members] * stretch / np.sqrt(self.n_rows)]
+        )
         means, scales = self.columns.means[members], self.columns.scales[members]
         return Scaling(self.index[members], means, scales * stretch, loadings)
 

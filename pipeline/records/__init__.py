@@ -46,6 +46,53 @@ class Effects(Record):
     mean: np.ndarray = field(default_factory=lambda: np.empty(0))
     sd: np.ndarray = field(default_factory=lambda: np.empty(0))
     proxies: tuple[tuple[int, ...], ...] = ()  # the columns that copy each
+    ci_low: np.ndarray | None = None
+    ci_high: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Loci(Record):
+    """A row for each member of each credible set: the strongest locus first, and its lead first."""
+
+    lead: np.ndarray
+    column: np.ndarray
+    pip: np.ndarray
+    neg_log10_p: np.ndarray  # given the other loci
+    r2: np.ndarray  # with the lead
+
+    @property
+    def leads(self) -> list[int]:
+        return list(dict.fromkeys(self.lead.tolist()))
+
+
+@dataclass(frozen=True)
+class Regions(Record):
+    """The points of the loci's regional plots."""
+
+    lead: np.ndarray
+    column: np.ndarray
+    neg_log10_p: np.ndarray
+    r2: np.ndarray
+
+
+@dataclass(frozen=True)
+class Heritability:
+    """The polygenic term's share of the variance that covariates leave, before selection."""
+
+    value: float
+    se: float
+    solver: str
+    kinship_passes: int
+    inflation_before: float | None = None
+    inflation_after: float | None = None
+    given_selected: float | None = None
+
+
+@dataclass(frozen=True)
+class ErrorRate:
+    rate: float
+    neg_log10_p: float  # that a locus must reach
+    effective_tests: float
 
 
 @dataclass(frozen=True)
@@ -158,9 +205,13 @@ class TraitResult:
     screen: Screen | None = None
     path: CoefficientPath | None = None
     curve: Curve | None = None
+    regions: Regions | None = None
+    loci: Loci | None = None
+    heritability: Heritability | None = None
+    error_rate: ErrorRate | None = None
 
     def columns_mentioned(self) -> list[int]:
-        tables = self.effects, self.stability, self.screen, self.path
+        tables = self.effects, self.stability, self.screen, self.path, self.loci, self.regions
         found = [column for table in tables if table for column in table.column.tolist()]
         found += [column for same in self.effects.proxies for column in same]
         return found + list(dict(self.search.strongest_outside) if self.search else ())

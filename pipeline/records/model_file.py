@@ -15,12 +15,19 @@ import numpy as np
 from .. import records
 from . import VARIANT_FIELDS, Counts, Input, Names, Run, TraitResult, peak_edges
 
-VERSION = 1
+VERSION = 2
 Json = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 _EFFECTS = ("column", "coef", "se", "mean", "sd")
 _FREQUENCIES = ("column", "frequency", "group_column", "group_frequency")
-_DETAILS = {"screen": records.Screen, "path": records.CoefficientPath, "curve": records.Curve}
+_DETAILS = {
+    "screen": records.Screen,
+    "path": records.CoefficientPath,
+    "curve": records.Curve,
+    "regions": records.Regions,
+}
+_INTERVAL = ("ci_low", "ci_high")
+_LOCI = ("lead", "column", "pip", "neg_log10_p", "r2")
 
 
 def pack(value: Any) -> np.ndarray:
@@ -42,12 +49,20 @@ def _rows(record: Any, names: tuple[str, ...]) -> list[Json]:
 
 
 def _columns(rows: list[Json], names: tuple[str, ...]) -> Json:
-    return {k: np.array([row[k] for row in rows], int if "column" in k else float) for k in names}
+    return {
+        k: np.array([row[k] for row in rows], int if k.endswith(("column", "lead")) else float)
+        for k in names
+    }
 
 
 def _named_rows(trait: Json) -> list[Json]:
     outside = trait["search"].get("strongest_outside", [])
-    return [*trait["predictors"], *outside, *trait["stability"].get("frequencies", [])]
+    return [
+        *trait["predictors"],
+        *outside,
+        *(trait["loci"] or []),
+        *trait["stability"].get("frequencies", []),
+    ]
 
 
 def write_trait(result: TraitResult) -> tuple[Json, Arrays]:
@@ -59,7 +74,8 @@ def write_trait(result: TraitResult) -> tuple[Json, Arrays]:
     if result.stability:
         stability = {k: v for k, v in vars(result.stability).items() if k not in _FREQUENCIES}
         stability["frequencies"] = _rows(result.stability, _FREQUENCIES)
-    effects = zip_longest(_rows(result.effects, _EFFECTS), result.effects.proxies, fillvalue=())
+    numbers = _EFFECTS + _INTERVAL * (result.effects.ci_low is not None)
+    effects = zip_longest(_rows(result.effects, numbers), result.effects.proxies, fillvalue=())
     document = {
         **{key: getattr(result, key) for key in ("trait", "family", "classes", "intercept")},
         "predictors": [dict(row, proxy_columns=same) for row, same in effects],
@@ -71,6 +87,9 @@ def write_trait(result: TraitResult) -> tuple[Json, Arrays]:
         "counts": {**counts.pop("outcomes"), **counts},
         "notes": result.notes,
         "warnings": result.warnings,
+        "loci": result.loci and _rows(result.loci, _LOCI),
+        "heritability": result.heritability and vars(result.heritability),
+        "error_rate": result.error_rate and vars(result.error_rate),
     }
     tables = {table: vars(record) for table in _DETAILS if (record := getattr(result, table))}
     arrays = {_key(table, k): v for table, named in tables.items() for k, v in named.items()}
@@ -102,6 +121,8 @@ def _name_arrays(arrays: Arrays, source: Input) -> dict[str, tuple[np.ndarray, s
     if source.variants and tables:
         found |= {f"screen_{name}": (arrays["screen_column"], name) for name in ("chrom", "pos")}
         found["peak_chrom"] = peak_edges(len(arrays["peaks"]), source.n_features), "chrom"
+    if source.variants and "regions_column" in arrays:
+        found |= {f"regions_{name}": (arrays["regions_column"], name) for name in ("chrom", "pos")}
     return found
 
 
@@ -113,6 +134,7 @@ def read_trait(trait: Json, arrays: Arrays) -> TraitResult:
     outside = tuple((r["column"], r["correlation"]) for r in search.get("strongest_outside", []))
     frequencies = _columns(stability.pop("frequencies", []), _FREQUENCIES)
     proxies = tuple(tuple(row["proxy_columns"]) for row in trait["predictors"])
+    numbers = _EFFECTS + _INTERVAL * any("ci_low" in row for row in trait["predictors"])
     details = {
         table: kind(*(arrays.get(_key(table, field.name)) for field in fields(kind)))
         for table, kind in _DETAILS.items()
@@ -125,7 +147,7 @@ def read_trait(trait: Json, arrays: Arrays) -> TraitResult:
         Counts(**shared, outcomes=counts),
         trait["intercept"],
         tuple(records.CovariateEffect(**term) for term in trait["covariates"]),
-        records.Effects(**_columns(trait["predictors"], _EFFECTS), proxies=proxies),
+        records.Effects(**_columns(trait["predictors"], numbers), proxies=proxies),
         records.Tuning(**trait["tuning"]) if trait["tuning"] else None,
         records.Rescreening(search["passes"], search["stopped"], outside) if search else None,
         trait["validation"],
@@ -133,6 +155,9 @@ def read_trait(trait: Json, arrays: Arrays) -> TraitResult:
         tuple(trait["notes"]),
         tuple(trait["warnings"]),
         **details,
+        loci=None if trait["loci"] is None else records.Loci(**_columns(trait["loci"], _LOCI)),
+        heritability=trait["heritability"] and records.Heritability(**trait["heritability"]),
+        error_rate=trait["error_rate"] and records.ErrorRate(**trait["error_rate"]),
     )
 
 
@@ -158,7 +183,7 @@ def _read_names(traits: list[Json], details: list[Arrays], source: Input) -> Nam
     return Names(np.array(order, np.int64), table)
 
 
-def _read_version_1(document: Json, details: list[Arrays]) -> Run:
+def _read_version_2(document: Json, details: list[Arrays]) -> Run:
     source, traits = Input(**document["input"]), document["traits"]
     about = {key: document[key] for key in ("task", "command", "versions", "options", "failures")}
     return Run(
@@ -170,4 +195,11 @@ def _read_version_1(document: Json, details: list[Arrays]) -> Run:
     )
 
 
-READERS: dict[int, Callable[[Json, list[Arrays]], Run]] = {1: _read_version_1}
+def _read_version_1(document: Json, details: list[Arrays]) -> Run:
+    """It had no loci, intervals or polygenic term."""
+    absent = dict.fromkeys(("loci", "heritability", "error_rate"))
+    traits = [trait | absent for trait in document["traits"]]
+    return _read_version_2(document | {"traits": traits}, details)
+
+
+READERS: dict[int, Callable[[Json, list[Arrays]], Run]] = {1: _read_version_1, 2: _read_version_2}

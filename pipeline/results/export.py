@@ -16,9 +16,9 @@ from ..messages import Messages
 from ..records import Input, Run, TraitResult
 from ..runs.inputs import Inputs
 from ..scoring.alleles import seen
-from ..scoring.chromosomes import UNPLACED, catalog_names
 from ..scoring.locating import known_chromosomes, predictor_table
 from ..sources.base import Features, labels
+from ..sources.chromosomes import UNPLACED, catalog_names
 from ..sources.detect import open_dataset
 
 BATCH = 1 << 16

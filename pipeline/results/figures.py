@@ -11,6 +11,7 @@ from ..errors import SisnetError
 from ..families import family_named
 from ..records import TraitResult, peak_edges
 from ..screening.candidates import Z_STEP
+from . import regional
 from .layout import chi_square, inflation
 from .view import View
 
@@ -47,7 +48,7 @@ def _say(ax: Axes, text: str) -> Axes:
 def _legend_above(ax: Axes) -> None:
     spacing = _TIGHT | {"borderaxespad": 0}
     ax.legend(
-        loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize=7.5, **spacing
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, fontsize=7.5, **spacing
     )
 
 
@@ -80,6 +81,8 @@ def manhattan(result: View, trait: str | None = None, ax: Axes | None = None) ->
         ax.plot(columns[here], heights[here], ".", color=colour, markersize=4)
     if model.counts.screened + model.counts.copies_of_screened < model.counts.usable:
         ax.axhline(heights[-1], color="black", linestyle="--", linewidth=0.8, label="screening cut")
+    if rate := model.error_rate:
+        ax.axhline(rate.neg_log10_p, color=_RED, linewidth=0.8, label=f"error rate {rate.rate:g}")
     chosen, later = (
         np.isin(columns, model.effects.column),
         np.setdiff1d(model.effects.column, columns),
@@ -95,7 +98,7 @@ def manhattan(result: View, trait: str | None = None, ax: Axes | None = None) ->
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.set_xlim(-0.5 - 0.005 * n_features, 1.005 * n_features - 0.5)
-    ax.set_ylim(0, 1.06 * heights[0] + 0.1)
+    ax.set_ylim(0, 1.06 * max(heights[0], rate.neg_log10_p if rate else 0) + 0.1)
     if ax.get_legend_handles_labels()[0]:
         _legend_above(ax)
     return ax
@@ -131,6 +134,31 @@ def qq(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def locus(result: View, locus: str | int, trait: str | None = None, ax: Axes | None = None) -> Axes:
+    """One locus: p-values given the other loci, by position, coloured by r2 with the lead.
+
+    `locus` is its name in `result.loci`, or its place among the loci, from 0.
+    """
+    result._require_fit()
+    names, models = result._run.names, result._run.traits
+    holders = [m.trait for m in models if m.loci and locus in names.of(m.loci.leads)]
+    model = result._model(holders[0] if trait is None and len(holders) == 1 else trait)
+    lead = regional.lead_named(model, names, locus)
+    result._detail(model.regions)
+    one = regional.region(model, names, lead)
+    ax = _axes(ax, f"{model.trait}: {one.title}", _label(one.xlabel, 60), "\u2212log10 p", (7, 3.8))
+    for name, colour in regional.band_labels().items():
+        here = one.colours == colour
+        ax.plot(one.x[here], one.y[here], "o", color=colour, markersize=4, label=f"r\u00b2 {name}")
+    ring: dict[str, Any] = {"markerfacecolor": "none", "markeredgecolor": "black"}
+    ax.plot(one.x[one.inside], one.y[one.inside], "o", markersize=7, label="95% set", **ring)
+    ax.plot(one.x[one.lead], one.y[one.lead], "D", color="#8e2fb0", markersize=6, label="lead")
+    ax.set_ylim(0, 1.08 * one.y.max() + 0.1)
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=7.5, **_TIGHT)
+    return ax
+
+
 def path(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
     """The last stage's standardised coefficients as l1 falls, with the selected in colour."""
     model = result._model(trait)
@@ -159,6 +187,8 @@ def criterion(result: View, trait: str | None = None, ax: Axes | None = None) ->
         name, name.upper()
     )
     ax = _axes(ax, "Tuning", "Predictors in the model", ylabel)
+    if not len(curve.value):
+        return _say(ax, "There was nothing to tune")
     for l2 in np.unique(curve.l2):
         sizes, values = curve.size[curve.l2 == l2], curve.value[curve.l2 == l2]
         groups = np.round(6 * np.log1p(sizes)) if name == "cv" else sizes
@@ -184,18 +214,22 @@ def _rows(ax: Axes, names: list[str]) -> np.ndarray:
 
 
 def coefficients(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
-    """The largest effects, with asymptotic 95% intervals that do not allow for selection."""
+    """The largest effects, with their 95% intervals."""
     result._require_fit()
     model = result._model(trait)
     effects, unit = model.effects, family_named(model.family).effect
     size = len(effects.column)
     title = f"Largest {_MOST_ROWS} of {size:,} effects" if size > _MOST_ROWS else "Effects"
-    ax = _axes(ax, title, f"{unit}, with unadjusted 95% interval", "")
+    ax = _axes(
+        ax, title, f"{unit}, with {'unadjusted ' * (effects.ci_low is None)}95% interval", ""
+    )
     if not size:
         return _say(ax, "Nothing was selected")
     rows = _rows(ax, result._run.names.of(effects.column[:_MOST_ROWS]))
-    coef, errors = effects.coef[rows], 1.96 * effects.se[rows]
-    ax.errorbar(coef, rows, xerr=errors, fmt="o", color=_BLUE, markersize=3.5, linewidth=1)
+    low = effects.coef - 1.96 * effects.se if effects.ci_low is None else effects.ci_low
+    high = effects.coef + 1.96 * effects.se if effects.ci_high is None else effects.ci_high
+    ax.hlines(rows, low[rows], high[rows], color=_BLUE, linewidth=1)
+    ax.plot(effects.coef[rows], rows, "o", color=_BLUE, markersize=3.5)
     ax.axvline(0, color=_GREY, linewidth=0.8)
     return ax
 

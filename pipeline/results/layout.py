@@ -1,13 +1,14 @@
 """The tables of a result, long over traits, as plain columns."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..families import family_named
-from ..records import Counts, Names, Run, TraitResult
-from ..screening.candidates import Z_STEP
+from ..records import Counts, Loci, Names, Run, TraitResult
+from ..screening import candidates
 
 Columns = dict[str, list[Any]]
 
@@ -26,6 +27,7 @@ def stacked(table: Callable[[TraitResult, Names], Columns], run: Run) -> Columns
 
 def coefficients(model: TraitResult, names: Names) -> Columns:
     effects, ratio = model.effects, family_named(model.family).ratio
+    unknown = [np.nan] * len(effects.column)
     return {
         "feature": names.of(effects.column),
         "coef": effects.coef.tolist(),
@@ -34,7 +36,36 @@ def coefficients(model: TraitResult, names: Names) -> Columns:
         **names.variants(effects.column),
         **({ratio: np.exp(np.minimum(effects.coef, 700)).tolist()} if ratio else {}),
         "column": effects.column.tolist(),
+        "ci_low": unknown if effects.ci_low is None else effects.ci_low.tolist(),
+        "ci_high": unknown if effects.ci_high is None else effects.ci_high.tolist(),
     }
+
+
+def loci(model: TraitResult, names: Names) -> Columns:
+    found = model.loci or Loci(*np.empty((5, 0), np.int64))
+    return {
+        "locus": names.of(found.lead),
+        "feature": names.of(found.column),
+        "pip": found.pip.tolist(),
+        "neg_log10_p": found.neg_log10_p.tolist(),
+        **names.variants(found.column),
+        "column": found.column.tolist(),
+    }
+
+
+def leads(model: TraitResult, names: Names) -> Columns:
+    """A row a locus, for people."""
+    found = model.loci or Loci(*np.empty((5, 0), np.int64))
+    sets = [np.flatnonzero(found.lead == lead) for lead in found.leads]
+    first = np.array([members[0] for members in sets], np.intp)
+    place = {k: v for k, v in names.variants(found.lead[first]).items() if k in ("chrom", "pos")}
+    table = {"locus": names.of(found.lead[first]), **place}
+    table |= {"neg_log10_p": found.neg_log10_p[first].tolist(), "pip": found.pip[first].tolist()}
+    table["set_size"] = list(map(len, sets))
+    if place:
+        spans = ([p for p in names.of(found.column[members], "pos") if p > 0] for members in sets)
+        table["set_span"] = [f"{min(s):,}-{max(s):,}" if len(s) > 1 else "" for s in spans]
+    return table
 
 
 def covariates(model: TraitResult, names: Names) -> Columns:
@@ -79,6 +110,12 @@ def summary(model: TraitResult, names: Names) -> Columns:
     row |= _fields(
         model.stability, ("subsamples", "threshold", "mean_selected", "expected_false_bound")
     )
+    row |= {"loci": len(model.loci.leads)} if model.loci else {}
+    if rate := model.error_rate:
+        row |= {"error_rate": rate.rate, "neg_log10_p_threshold": rate.neg_log10_p}
+    if about := model.heritability:
+        row |= {"heritability": about.value, "heritability_se": about.se}
+        row |= _fields(about, ("inflation_before", "inflation_after"))
     return {name: [value] for name, value in row.items()}
 
 
@@ -92,11 +129,7 @@ def chi_square(family: str, counts: Counts, scores: np.ndarray) -> np.ndarray:
 
 
 def inflation(model: TraitResult) -> float | None:
-    """The genomic inflation factor: the median chi-square over its null value."""
-    below = np.cumsum(np.append(0, model.screen.histogram if model.screen else []))
-    if not below[-1]:
-        return None
-    median = np.interp(below[-1] / 2, below, Z_STEP * np.arange(len(below)))
-    return float(
-        chi_square(model.family, model.counts, median / model.counts.samples**0.5) / 0.45494
-    )
+    if not model.screen:
+        return model.heritability.inflation_after if model.heritability else None
+    convert = partial(chi_square, model.family, model.counts)
+    return candidates.inflation(model.screen.histogram, model.counts.samples, convert)

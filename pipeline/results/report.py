@@ -10,11 +10,12 @@ from pathlib import Path
 
 from ..files import atomic
 from ..records import Run, TraitResult
-from . import layout, summary
+from . import layout, regional, summary
 from .view import View
 
 PLOTTED = 3  # traits, unless others are named
 ROWS = 100
+_UNSHOWN = ("l1", "l2", "gamma", "intercept", "stopped", "inflation_after")
 
 
 def _paragraphs(texts: Iterable[str], attributes: str = "") -> str:
@@ -41,7 +42,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]], linked: bool
 
 def _overview(run: Run, linked: bool) -> str:
     table = layout.stacked(layout.summary, run)
-    names = [name for name in table if name not in ("l1", "l2", "gamma", "intercept", "stopped")]
+    names = [name for name in table if name not in _UNSHOWN]
     return _table(names, zip(*(table[name] for name in names), strict=True), linked)
 
 
@@ -54,20 +55,40 @@ def _failures(run: Run) -> str:
 def _findings(run: Run, model: TraitResult, limit: int) -> tuple[str, str]:
     """The sentences and the table."""
     header, rows, more = summary.top_rows(model, run.names, limit)
-    notes = [f"{more:,} more are not shown."] * bool(more) + [summary.ERRORS_NOTE] * bool(
-        len(model.effects.column)
-    )
+    notes = [f"{more:,} more are not shown."] * bool(more) + summary.errors_note(model)
     words = _paragraphs([" ".join(summary.findings(model, run.names))]) + _paragraphs(
         summary.cautions(model), ' class="warning"'
     )
-    return words, _table(header, rows) + _paragraphs(notes) if rows else ""
+    title = "<h3>Selected predictors</h3>" * bool(model.tuning)
+    return words, title + _table(header, rows) + _paragraphs(notes) if rows else ""
+
+
+def _loci(run: Run, model: TraitResult, limit: int, plotted: bool) -> str:
+    header, rows, more = summary.loci_rows(model, run.names, limit)
+    if not (rows and model.loci):
+        return ""
+    notes = [f"{more:,} more are in loci.tsv."] * bool(more) + [summary.LOCI_NOTE]
+    parts = ["<h3>Loci</h3>", _table(header, rows), _paragraphs(notes)]
+    if plotted and model.regions:
+        plots = (regional.region(model, run.names, lead) for lead in model.loci.leads[:limit])
+        bands = regional.band_labels().items()
+        key = " ".join(
+            f'<span style="color:{colour}">&#9679;</span>&nbsp;{name}' for name, colour in bands
+        )
+        parts += [f'<div class="loci">{"".join(map(regional.svg, plots))}</div>']
+        parts += [
+            f"<p>The diamond is the lead, and its set is ringed. r&sup2; with the lead: {key}</p>"
+        ]
+    return "".join(parts)
 
 
 def notebook_view(run: Run) -> str:
     if len(run.traits) == 1:
-        return "".join(_findings(run, run.traits[0], summary.SHOWN)) + _failures(run)
+        words, table = _findings(run, run.traits[0], summary.SHOWN)
+        return words + _loci(run, run.traits[0], summary.SHOWN, False) + table + _failures(run)
     more = len(run.traits) - summary.SHOWN
     rest = _paragraphs([f"{more:,} more traits are in result.summary."] * (more > 0))
+    rest += _paragraphs(summary.shared_cautions(run.traits), ' class="warning"')
     return (
         _overview(replace(run, traits=run.traits[: summary.SHOWN]), False) + rest + _failures(run)
     )
@@ -80,7 +101,8 @@ def _figure(run: Run, model: TraitResult) -> str:
     from . import figures as plots
 
     panels = [plots.qq] + [plots.stability] * bool(model.stability)
-    panels += [plots.coefficients, plots.path, plots.criterion] * bool(model.tuning)
+    panels += [plots.coefficients] * bool(model.tuning)
+    panels += [plots.path, plots.criterion] * bool(model.tuning and not model.error_rate)
     height = 3.5 + 4.3 * -(-len(panels) // 2)
     figure, view = Figure((11, height), dpi=100), View(run)
     top = 0.075, 1 - 2.9 / height, 0.905, 2.55 / height
@@ -101,7 +123,9 @@ def _figure(run: Run, model: TraitResult) -> str:
 
 def _section(run: Run, model: TraitResult, plotted: bool) -> str:
     words, table = _findings(run, model, ROWS)
-    parts = [words, _figure(run, model) if plotted and model.screen else "", table]
+    parts = [words, _loci(run, model, ROWS, plotted)]
+    parts += ["<h3>The whole scan</h3>", _figure(run, model)] if plotted and model.screen else []
+    parts += [table]
     if model.tuning and model.covariates:
         rows = [(term.name, term.level, term.coef) for term in model.covariates]
         parts.append("<h3>Covariates</h3>" + _table(["covariate", "level", "coef"], rows))
@@ -137,9 +161,8 @@ def write_report(run: Run, path: Path, plotted: Sequence[str] = ()) -> None:
     command = run.command or f"sisnet.{run.task}(data, y, covariates, {options})"
     shape = f"{source.n_samples:,} samples x {source.n_features:,} predictors"
     versions = ", ".join(f"{name} {version}" for name, version in run.versions.items())
-    limits = (
-        "A selected predictor tags a signal: it does not prove cause. Relatedness is not modelled."
-    )
+    limits = "A selected predictor tags a signal: it does not prove cause."
+    limits += "" if run.options.get("mixed") else " Relatedness is modelled only with --mixed."
     parts += [
         "<h2>Inputs</h2>",
         _list([f"{source.location}: {source.format}, {shape}.", *run.notes]),

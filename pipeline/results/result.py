@@ -17,7 +17,7 @@ from .tsv import Table
 from .view import View
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 
 def frame(table: Table | np.ndarray) -> "DataFrame":
@@ -59,12 +59,34 @@ class Result(View):
     def coefficients(self) -> "DataFrame":
         """The selected predictors, largest standardised effect first, in the input's units.
 
-        `se` is asymptotic (Theorem 3.3), and not adjusted for selection.
+        `se` is asymptotic (Theorem 3.3), and not adjusted for selection. Quote the 95% interval
+        from `ci_low` to `ci_high` instead.
         """
         table = frame(layout.stacked(layout.coefficients, self._run))
         return table.astype(
             {"trait": str, "feature": str, "coef": float, "se": float, "column": int}
         )
+
+    @property
+    def loci(self) -> "DataFrame":
+        """A row for each member of each 95% credible set. `locus` is the id of its lead.
+
+        `pip` is the member's posterior probability, and its p-value is given the other loci.
+        """
+        table = frame(layout.stacked(layout.loci, self._run))
+        kinds = {"trait": str, "locus": str, "feature": str, "pip": float, "neg_log10_p": float}
+        return table.astype(kinds | {"column": int})
+
+    @property
+    def heritability(self) -> "float | Series | None":
+        """From a mixed model: a number for one trait, and a Series by trait for several.
+
+        Its standard error is in `summary`.
+        """
+        if "heritability" not in (table := self.summary):
+            return None
+        values = table.set_index("trait")["heritability"]
+        return float(values.iloc[0]) if len(self.traits) + len(self.failures) == 1 else values
 
     @property
     def covariates(self) -> "DataFrame":

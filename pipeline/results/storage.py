@@ -15,7 +15,14 @@ from . import layout
 from .report import write_report
 from .tsv import write_tsv
 
-TABLES = ("screen.tsv", "coefficients.tsv", "covariates.tsv", "stability.tsv", "statistics.tsv")
+TABLES = (
+    "screen.tsv",
+    "loci.tsv",
+    "coefficients.tsv",
+    "covariates.tsv",
+    "stability.tsv",
+    "statistics.tsv",
+)
 OUTPUTS = (*TABLES, "details.npz", "report.html", "model.json")
 
 
@@ -25,7 +32,7 @@ def write_folder(folder: Path, run: Run, report: bool) -> None:
         tables += [layout.coefficients] + [layout.covariates] * any(
             m.covariates for m in run.traits
         )
-    for table in tables:
+    for table in tables + [layout.loci] * any(model.loci for model in run.traits):
         write_tsv(folder / f"{table.__name__}.tsv", layout.stacked(table, run))
     document, details = model_file.write(run)
     arrays: dict[str, Any] = {

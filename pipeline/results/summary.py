@@ -1,12 +1,20 @@
 """A result in words, for the terminal, the notebook and the report."""
 
-from ..errors import count
+from collections.abc import Sequence
+
+from ..errors import count, some
 from ..families import family_named
 from ..records import Names, Run, TraitResult
 from . import layout
 
 SHOWN = 20
-ERRORS_NOTE = "Standard errors are asymptotic, and not adjusted for selection."
+ERRORS_NOTE = (
+    "ci_low to ci_high is a 95% interval. The standard errors are not adjusted for selection."
+)
+LOCI_NOTE = (
+    "Each locus is named by its lead, with a p-value given the other loci. pip is the chance that "
+    "the lead is the cause, and the set holds it with 95%, if it was genotyped."
+)
 INFLATED = 1.2
 _DROPPED = {
     "constant": "constant or all missing",
@@ -36,6 +44,19 @@ def dropped(model: TraitResult) -> str:
     return text + "."
 
 
+def polygenic(model: TraitResult) -> list[str]:
+    if not (about := model.heritability):
+        return []
+    scale = ", on the scale of the linear score" * family_named(model.family).linked
+    text = f"Heritability {about.value:.3f} (SE {about.se:.3f}{scale})."
+    if about.inflation_before is not None and about.inflation_after is not None:
+        text += (
+            f" Inflation {about.inflation_before:.2f} without the polygenic term, and "
+            f"{about.inflation_after:.2f} with it."
+        )
+    return [text]
+
+
 def findings(model: TraitResult, names: Names) -> list[str]:
     """Sentences, the headline first."""
     samples = count(model.counts.samples, "sample")
@@ -48,18 +69,31 @@ def findings(model: TraitResult, names: Names) -> list[str]:
             f"{about.threshold:.0%} of {about.subsamples} halves of {samples}.",
             "The bound on the expected number of false predictors among them is "
             f"{about.expected_false_bound:.2g}.",
+            *polygenic(model),
         ]
     if not (model.tuning and model.search):
         kept = count(model.counts.screened, "predictor")
-        return [f"{model.trait}: kept {kept}, screened on {samples}."]
+        return [f"{model.trait}: kept {kept}, screened on {samples}.", *polygenic(model)]
     tuning, size = model.tuning, len(model.effects.column)
     outside = [f"{names.of([c])[0]} (r = {r:.3f})" for c, r in model.search.strongest_outside]
     selected = count(size, "predictor") if size else "no predictor"
+    if size and model.loci:
+        n_loci = len(model.loci.leads)
+        selected = f"{n_loci:,} {'locus' if n_loci == 1 else 'loci'}, and {selected}"
+    how = f"{tuning.method} tuned by {tuning.criterion}"
+    if (rate := model.error_rate) and tuning.criterion != "cv":
+        how = f"{'mixed model, ' * bool(model.heritability)}error rate {rate.rate:g}"
     lines = [
         f"{model.trait}: {selected} selected from {model.counts.usable:,} ({samples}, "
-        f"{model.family}, {tuning.method} tuned by {tuning.criterion}).",
+        f"{model.family}, {how}).",
         f"Stopped after {count(model.search.passes, 'pass')}: {model.search.stopped}.",
     ]
+    lines[1:1] = polygenic(model)
+    if rate:
+        lines.append(
+            f"A locus needs p < {10**-rate.neg_log10_p:.2g}: the predictors count as "
+            f"{rate.effective_tests:,.0f} independent tests."
+        )
     if scores := [
         f"{name} {model.validation[key]:.3f}"
         for key, name in _SCORES.items()
@@ -81,15 +115,45 @@ def findings(model: TraitResult, names: Names) -> list[str]:
     return lines
 
 
+def errors_note(model: TraitResult) -> list[str]:
+    note = ERRORS_NOTE if model.effects.ci_low is not None else ERRORS_NOTE.partition(". ")[2]
+    return [note] * bool(len(model.effects.column))
+
+
+def _inflated(model: TraitResult) -> float | None:
+    """With few predictors, the median needs a wider margin."""
+    inflation, size = layout.inflation(model), model.counts.usable
+    bar = max(INFLATED, 1 + 14 / size**0.5) if size >= 200 and not model.heritability else 1e300
+    return inflation if inflation and inflation > bar else None
+
+
+def _inflation_text(how_much: str) -> str:
+    return (
+        f"The marginal tests are inflated {how_much}. Relatedness, ancestry, batches or many small "
+        "effects do that, and then much of what is selected is false or misplaced: use --mixed."
+    )
+
+
+def shared_cautions(models: Sequence[TraitResult]) -> list[str]:
+    """One warning for all the traits whose tests are inflated."""
+    found = {model.trait: value for model in models if (value := _inflated(model))}
+    if not found:
+        return []
+    most = f"{'up to ' * (len(found) > 1)}{max(found.values()):.1f}-fold"
+    return [_inflation_text(f"{most}, for {some(found)}")]
+
+
 def cautions(model: TraitResult) -> list[str]:
-    inflation, found = layout.inflation(model), list(model.warnings)
-    if inflation and inflation > INFLATED and model.counts.usable >= 5000:
-        found.append(
-            f"The marginal tests are inflated {inflation:.1f}-fold. Many true effects can do that, "
-            "but so can ancestry, relatedness or batches: consider covariates for them."
-        )
+    found = list(model.warnings)
+    if inflation := _inflated(model):
+        found.append(_inflation_text(f"{inflation:.1f}-fold"))
     wide = model.counts.usable > max(model.counts.samples, model.counts.screened)
-    if wide and model.tuning and model.tuning.criterion in ("bic", "aic", "gcv"):
+    if (
+        wide
+        and model.tuning
+        and not model.error_rate
+        and model.tuning.criterion in ("bic", "aic", "gcv")
+    ):
         found.append(
             "With more predictors than samples, this criterion also selects noise. The extended "
             "BIC (ebic) allows for that."
@@ -106,7 +170,13 @@ def top_rows(
     elif model.tuning:
         table, ratio = layout.coefficients(model, names), family_named(model.family).ratio
         table["proxies"] = [_proxies(names.of(same)) for same in model.effects.proxies]
-        shown = ["coef", "se", *filter(None, [ratio]), "proxies"]
+        shown = [
+            "coef",
+            "se",
+            *["ci_low", "ci_high"] * (model.effects.ci_low is not None),
+            *filter(None, [ratio]),
+            "proxies",
+        ]
     else:
         table, shown = layout.screen(model, names), ["correlation"]
     header = ["feature", *["chrom", "pos", "effect_allele"] * ("effect_allele" in table), *shown]
@@ -114,6 +184,14 @@ def top_rows(
         list(map(cell_text, row)) for row in zip(*(table[k][:limit] for k in header), strict=True)
     ]
     return header, rows, len(table["feature"]) - len(rows)
+
+
+def loci_rows(
+    model: TraitResult, names: Names, limit: int
+) -> tuple[list[str], list[list[str]], int]:
+    table = layout.leads(model, names)
+    rows = [list(map(cell_text, row)) for row in zip(*table.values(), strict=True)]
+    return list(table), rows[:limit], len(rows[limit:])
 
 
 def _proxies(names: list[str]) -> str:
@@ -136,9 +214,17 @@ def as_text(run: Run) -> str:
         headline, *rest = findings(model, run.names)
         lines.append(headline)
         if not brief:
+            header, rows, more = loci_rows(model, run.names, SHOWN)
+            if rows:
+                lines += [
+                    *aligned(header, rows),
+                    *[f"  ... and {more:,} more"] * bool(more),
+                    "Selected predictors:",
+                ]
             header, rows, more = top_rows(model, run.names, SHOWN)
             lines += aligned(header, rows) if rows else []
             lines += [f"  ... and {more:,} more"] * bool(more)
-            lines += [ERRORS_NOTE] * bool(len(model.effects.column)) + rest
+            lines += errors_note(model) + rest
         lines += [f"Warning: {text}" for text in (model.warnings if brief else cautions(model))]
+    lines += [f"Warning: {text}" for text in shared_cautions(run.traits) if brief]
     return "\n".join(lines + [f"{name}: not fitted: {why}" for name, why in run.failures.items()])

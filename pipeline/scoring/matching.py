@@ -13,8 +13,8 @@ import numpy as np
 from ..errors import SisnetError, count
 from ..records import Input
 from ..sources.base import Dataset, Features, join_features, labels
+from ..sources.chromosomes import common_names
 from .alleles import Fit, orient
-from .chromosomes import common_names
 from .joins import equal_pairs, look_up, marked, numbered
 
 _ALLELES = ("effect_allele", "other_allele")

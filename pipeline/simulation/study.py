@@ -46,8 +46,9 @@ def simulate(
         **options: Options of `sisnet.fit`, for every row.
 
     `mse` is the mean of (b - beta)' Sigma (b - beta), `C` of the zero coefficients estimated as
-    zero and `IC` of the non-zero ones. `coverage` is the share of selected true predictors whose
-    95% interval holds the truth. Every replicate has its own seed, so the numbers do not depend
+    zero and `IC` of the non-zero ones. `ci_coverage` is the share of selected true predictors whose
+    95% interval holds the truth, and `coverage` the same for coef +- 1.96 se.
+    Every replicate has its own seed, so the numbers do not depend
     on the workers.
     """
     in_range("replicates", replicates, int, 1, 1e6)
@@ -98,7 +99,12 @@ def _replicate(design: Design, fits: list[Options], seed: np.random.SeedSequence
         estimate[effects.column] = effects.coef
         covered = np.abs(effects.coef - true) <= 1.96 * effects.se
         zeros = np.sum((estimate == 0) & (beta == 0)), np.sum((estimate == 0) & (beta != 0))
-        intervals = covered[true != 0].sum(), np.count_nonzero(true)
+        quoted = (
+            np.nan
+            if effects.ci_low is None
+            else ((effects.ci_low <= true) & (true <= effects.ci_high))[true != 0].sum()
+        )
+        intervals = covered[true != 0].sum(), quoted, np.count_nonzero(true)
         rows.append([len(beta), design._model_error(estimate - beta), *zeros, *intervals])
     return np.array(rows)
 
@@ -112,7 +118,7 @@ def _run(
     saved: Saved,
     messages: Messages,
 ) -> np.ndarray:
-    results, todo = np.empty((len(designs), replicates, len(fits), 6)), []
+    results, todo = np.empty((len(designs), replicates, len(fits), 7)), []
     for cell, replicate in np.ndindex(len(designs), replicates):
         if arrays := saved.get(f"replicate-{cell}-{replicate}"):
             results[cell, replicate] = arrays["rows"]
@@ -148,12 +154,13 @@ def _tabulate(
     measures = "mse", "mse_se", "C", "IC"
     for design, cell in zip(designs, results, strict=True):
         for label, rows in zip(labels, cell.transpose(1, 2, 0), strict=True):
-            p, mse, correct, incorrect, covered, intervals = rows.mean(axis=1).tolist()
+            p, mse, correct, incorrect, covered, quoted, intervals = rows.mean(axis=1).tolist()
             se = float(rows[1].std(ddof=1) / np.sqrt(len(cell))) if len(cell) > 1 else np.nan
             record = [design.name, design.n, int(p), design.rho, label, mse, se, correct, incorrect]
             key = design.name, str(design.n), str(design.rho), label.removesuffix("_paper")
             record.append(covered / intervals if intervals else np.nan)
             records.append(record + paper.get(key, [np.nan] * 4) * published)
+            records[-1].append(quoted / intervals if intervals else np.nan)
     names = ["table", "n", "p", "rho", "method", *measures, "coverage"]
-    names += [f"published_{name}" for name in measures] * published
+    names += [f"published_{name}" for name in measures] * published + ["ci_coverage"]
     return {name: [record[i] for record in records] for i, name in enumerate(names)}

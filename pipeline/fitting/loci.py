@@ -1,0 +1,142 @@
+"""From picks to loci: independent signals, each with a credible set and a conditional test."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..records import Loci, Regions
+from ..screening.block import stack
+from ..screening.columns import Columns
+from ..solvers.subsets import Threshold, credible_set
+from ..solvers.tails import neg_log10_p
+from ..sources.base import Dataset
+from .engine import Plan, on_worker
+from .neighbours import Neighbourhood, neighbourhoods
+from .null import NullModel
+from .search import support_limit
+from .significance import significant
+from .working import Picks, Working, room
+
+DRAWN = 300  # neighbours in a regional plot, besides the set and the nearest columns
+
+
+class _Signal(NamedTuple):
+    """A lead's set, and its plot. `share` is a chi-square over the lead's."""
+
+    members: np.ndarray
+    pip: np.ndarray
+    column: np.ndarray  # ascending, with the members among them
+    r2: np.ndarray
+    share: np.ndarray
+
+
+def find_loci(
+    null: NullModel, working: Working, threshold: Threshold, data: Dataset
+) -> Plan[tuple[Working, Loci, Regions, dict[int, list[int]]]]:
+    """The fit of the leads, their sets and plots, and each lead's copies."""
+    signals: dict[int, _Signal] = {}
+    if len(working.picks.column):
+        around = yield from neighbourhoods(working, null.options, data)
+        leads, signals = yield from on_worker(_resolve, working, around, threshold)
+        if set(leads.column) != set(working.picks.column) or min(working.tests.true) < threshold(
+            len(leads.column) - 1
+        ):
+            working = yield from significant(null, leads, threshold)
+    sets, plots, copies = [(np.empty(0, np.int64),) * 2 + (np.empty(0),) * 3], [], {}
+    plots.append(sets[0][:4])
+    for j in np.argsort(-working.tests.true.round(6), kind="stable"):
+        lead, chi_square = int(working.picks.column[j]), working.tests.true[j]
+        members, pip, column, r2, share = signals[lead]
+        heights, at = neg_log10_p(chi_square * share), np.searchsorted(column, members)
+        sets.append((np.full(len(at), lead), members, pip, heights[at], r2[at]))
+        plots.append((np.full(len(column), lead), column, heights, r2))
+        copies[lead] = column[(r2 > 1 - 1e-9) & (column != lead)].tolist()
+    loci, regions = (list(map(np.concatenate, zip(*rows, strict=True))) for rows in (sets, plots))
+    return working, Loci(*loci), Regions(*regions), copies
+
+
+def _regions(around: list[Neighbourhood], which: list[int]) -> list[list[int]]:
+    """Picks that share a neighbour are resolved together."""
+    groups: list[tuple[list[int], set[int]]] = []
+    for i in which:
+        picks, columns = [i], set(around[i].column[around[i].held].tolist())
+        for group in [group for group in groups if not columns.isdisjoint(group[1])]:
+            groups.remove(group)
+            picks, columns = group[0] + picks, columns | group[1]
+        groups.append((picks, columns))
+    return [picks for picks, _ in groups]
+
+
+def _resolve(
+    working: Working, around: list[Neighbourhood], threshold: Threshold
+) -> tuple[Picks, dict[int, _Signal]]:
+    """An effect so strong that Wald's test loses it is placed apart, by score tests."""
+    tests, leads = working.tests, []
+    signals: dict[int, _Signal] = {}
+    overwhelming = tests.wald < tests.nominal / 2
+    groups = [[j] for j in np.flatnonzero(overwhelming).tolist()]
+    for group in groups + _regions(around, np.flatnonzero(~overwhelming).tolist()):
+        pool, start = _candidates(working, around, group)
+        alone, elsewhere = overwhelming[group[0]], len(around) - len(group)
+        regression = (
+            working.without(group[0]).regression(pool.values, [])
+            if alone
+            else working.regression(pool.values, group)
+        )
+        regression.allowed &= ~np.isin(pool.column, list(signals))
+        start = [j for j in start if regression.allowed[j]]
+        if not alone:  # what would be added must hold under its true tail
+            gains = regression.additions(start)
+            regression.allowed[working.fragile(pool.values, gains, threshold(len(around)))] = False
+        most = 1 if alone else max(support_limit(working.trait) - elsewhere, len(group))
+        members = regression.search(start, partial(_shifted, threshold, elsewhere), most, not alone)
+        leads.append(pool.take(members))
+        if not members:
+            continue
+        table, posteriors = regression.replacements(members), regression.posteriors(members)
+        r2 = (pool.values[members] @ pool.values.T / pool.values.shape[1]) ** 2
+        for i, member in enumerate(members):
+            nearest = around[
+                group[int(np.argmax((working.picks.values[group] @ pool.values[member]) ** 2))]
+            ]
+            inside, share = credible_set(posteriors[i]), table[i] / table[i, member]
+            inside = np.append(member, inside[inside != member])
+            drawn = np.union1d(np.argsort(-r2[i], kind="stable")[:DRAWN], inside)
+            rough = ~np.isin(nearest.column, pool.column)
+            near = np.union1d(
+                drawn, np.flatnonzero(np.isin(pool.column, nearest.column[~nearest.held]))
+            )
+            column = np.append(pool.column[near], nearest.column[rough & ~nearest.held])
+            order, rest = np.argsort(column), rough & ~nearest.held
+            plot = (
+                np.append(r2[i, near], nearest.r2[rest]),
+                np.append(share[near], nearest.strength[rest]),
+            )
+            signals[int(pool.column[member])] = _Signal(
+                pool.column[inside],
+                posteriors[i, inside],
+                column[order],
+                plot[0][order].clip(0, 1),
+                plot[1][order],
+            )
+    return leads[0].join(*leads[1:]), signals
+
+
+def _shifted(threshold: Threshold, elsewhere: int, size: int) -> float:
+    return threshold(elsewhere + size)
+
+
+def _candidates(
+    working: Working, around: list[Neighbourhood], group: list[int]
+) -> tuple[Picks, list[int]]:
+    """The group's likeliest neighbours, and where its picks are among them."""
+    parts, own = [around[j].take(around[j].held) for j in group], working.picks.column[group]
+    index = np.concatenate([part.column for part in parts])
+    priority = np.concatenate([np.maximum(part.r2, part.strength) for part in parts])
+    order = np.argsort(-np.where(np.isin(index, own), np.inf, priority), kind="stable")
+    firsts = order[np.sort(np.unique(index[order], return_index=True)[1])][: room(working.trait)]
+    firsts = firsts[np.argsort(index[firsts])]
+    columns = Columns(stack([part.block for part in parts]).take(firsts), working.trait.rows)
+    pool = Picks.of(index[firsts], columns, np.arange(len(firsts)))
+    return pool, np.searchsorted(pool.column, own).tolist()

@@ -1,0 +1,215 @@
+"""The null model with a polygenic term: REML, or penalised quasi-likelihood under a link."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ..families.base import Scoring, fixed_terms
+from ..records import Heritability
+from ..screening.query import Query
+from ..solvers.gram import LeastSquares
+from ..solvers.problem import Path, Problem
+from ..solvers.reml import Covariance, Reml, Spectrum
+from .engine import Gathered, Plan, on_worker
+from .kinship import Kinship, decompose
+from .krylov import MAX_VALUES, Subspace
+from .null import CONDITIONING_BUDGET, NullModel
+from .working import Picks, Working
+from .workspace import Scaling
+
+MOST_RATIO, MOST_RATIO_BY_PASSES, MOST_LINKED_RATIO = 1e4, 99.0, 20.0
+MOST_LINEARISATIONS = 8
+SETTLED = 0.05  # the weighted root mean square change of the linear score
+
+
+@dataclass
+class _State:
+    """What one fit leaves for the next."""
+
+    whole: dict[str, np.ndarray] = field(default_factory=dict)
+    subspace: Subspace | None = None
+    linear: np.ndarray | None = None
+    n_passes: int = 0
+
+
+@dataclass(frozen=True)
+class MixedModel(NullModel):
+    kinship: Kinship = field(kw_only=True)
+    like: Working | None = field(default=None, kw_only=True)  # a fit whose ratio and spectrum serve
+
+    relaxation = 0.7  # a pick's test sharpens once the ratio is estimated with it in the model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("kinship", "like", "_state")}
+
+    @cached_property
+    def _state(self) -> _State:
+        return _State()
+
+    @property
+    def exact(self) -> bool:
+        return self.kinship.is_exact(len(self.trait.rows))
+
+    @property
+    def held_bytes(self) -> int:
+        n_rows = len(self.trait.rows)
+        return (
+            40 * n_rows**2 if self.exact else 16 * min(max(MAX_VALUES, 200 * n_rows), 600 * n_rows)
+        )
+
+    def fit(self, picks: Picks, also: np.ndarray | None = None) -> Plan[Working]:
+        """`also` are further predictors whose own tests should be accurate."""
+        trait, state = self.trait, self._state
+        if state.linear is None:
+            state.linear = (
+                self.like.linear if self.like else trait.null.coef @ fixed_terms(trait.null.basis)
+            )
+        for _ in range(MOST_LINEARISATIONS):
+            start = Working.at(trait, picks, state.linear)
+            working = replace(start, covariance=(yield from self._covariance(start, also)))
+            if (roots := working.covariance.roots) is None:
+                break
+            change = np.linalg.norm(roots * (working.linear - state.linear)) / np.linalg.norm(roots)
+            if change < SETTLED:
+                state.linear = working.linear
+                break
+            state.linear = _mode(working)
+        return working
+
+    def _covariance(self, start: Working, also: np.ndarray | None) -> Plan[Covariance]:
+        roots, rows, state = start.covariance.roots, self.trait.rows, self._state
+        vectors, exact = _weighted(start), self.exact
+        most = (
+            MOST_LINKED_RATIO if start.df is None else MOST_RATIO if exact else MOST_RATIO_BY_PASSES
+        )
+
+        def estimate(coordinates: np.ndarray, values: np.ndarray, spectrum: Spectrum) -> float:
+            if self.like and not exact:
+                return self.like.covariance.ratio
+            return Reml(coordinates[-len(vectors) :], values, spectrum, start.ridge, start.df).best(
+                most
+            )
+
+        if exact:
+            if not state.whole:
+                state.whole = yield from self.kinship.whole(rows, roots is None)
+                state.n_passes += 1
+            found = state.whole
+            if roots is not None:
+                found = yield from on_worker(decompose, found["matrix"], roots)
+            basis, values = found["vectors"], found["values"]
+            spectrum = Spectrum(values, np.ones(len(rows)))
+            return Covariance(
+                roots, basis, values, estimate(vectors @ basis.T, values, spectrum), spectrum
+            )
+        if state.subspace is None or roots is not None:
+            times, known = (
+                partial(self.kinship.times, rows),
+                self.like and self.like.covariance.spectrum,
+            )
+            state.subspace = Subspace(times, len(rows), roots, self.options.seed, known or None)
+        others = [] if also is None else [also if roots is None else also * roots]
+        before = state.subspace.n_passes
+        covariance = yield from state.subspace.covering(np.vstack([*others, vectors]), estimate)
+        state.n_passes += state.subspace.n_passes - before
+        return covariance
+
+    def heritability(self, working: Working) -> Heritability:
+        covariance, noise = working.covariance, self.trait.response.noise_variance
+        assert covariance.spectrum is not None
+        coordinates, ratio = _weighted(working) @ covariance.vectors.T, covariance.ratio
+        reml = Reml(coordinates, covariance.values, covariance.spectrum, working.ridge, working.df)
+        error = min(reml.standard_error(ratio) * noise / (ratio + noise) ** 2, 1.0)
+        solver = "exact" if self.exact else "matrix-free"
+        return Heritability(ratio / (ratio + noise), error, solver, self._state.n_passes)
+
+    def scoring(self, working: Working) -> Scoring:
+        """As many directions of the covariance, and of the picks, as a pass can afford."""
+        affordable = int(CONDITIONING_BUDGET / (len(self.trait.rows) * self.n_features))
+        return working.scoring(int(np.clip(affordable, 12, 96)), affordable)
+
+    def query_given(self, working: Working, overview: bool) -> Query:
+        return self.query(
+            self.scoring(working), self.size + 1 + len(working.picks.column), overview
+        )
+
+    def ranked(self, working: Working, gathered: Gathered) -> tuple[np.ndarray, np.ndarray]:
+        """With the denominators from the whole covariance."""
+        order, columns = gathered.ranked[0], gathered.columns(self.trait.rows)
+        scores, step = np.empty(len(order)), max((1 << 22) // len(columns.rows), 16)
+        for start in range(0, len(order), step):
+            run = slice(start, start + step)
+            found = working.regression(columns.decode(order[run]), [])
+            scores[run] = found.cov / np.sqrt(found.squares) / working.length
+        again = np.argsort(-np.abs(scores).round(9), kind="stable")
+        return order[again], scores[again]
+
+    def penalised(self, working: Working) -> tuple[Scaling, Problem]:
+        """G = X'PX / n and c = X'Py / n, with P = V^-1 less the covariates' part."""
+        picks, k, n_rows = working.picks, working.n_fixed, len(self.trait.rows)
+        design, response = working.white
+        fixed = np.linalg.solve(
+            design[:k] @ design[:k].T + np.diag(working.ridge[:k]),
+            design[:k] @ np.vstack([design[k:], response]).T,
+        )
+        features, response = (
+            design[k:] - fixed[:, :-1].T @ design[:k],
+            response - fixed[:, -1] @ design[:k],
+        )
+        gram, unpenalised = features @ features.T + np.diag(working.ridge[k:]), fixed[:, -1].copy()
+        unpenalised[0] += working.response.mean()
+        stretch = np.sqrt(n_rows / gram.diagonal())
+        moments = (
+            gram * np.outer(stretch, stretch) / n_rows,
+            stretch * (features @ response) / n_rows,
+        )
+        problem = LeastSquares(
+            *moments, response @ response / n_rows, self.options.rescale, unpenalised
+        )
+        if working.df is None:  # judged no more weakly than by its own test, which Wald's may be
+            noise = min(float(np.min(working.tests.wald / working.tests.nominal)), 1)
+            problem = replace(problem, rescale="none", noise=noise)
+        return Scaling(
+            picks.column, picks.means, picks.units * stretch, fixed[:, :-1] * stretch
+        ), problem
+
+    def cautions(self, problem: Problem, solved: Path) -> list[str]:
+        return []
+
+
+def _weighted(working: Working) -> np.ndarray:
+    """The design and then the centred response, times the roots of the weights."""
+    both = np.vstack([working.design, working.response - working.response.mean()])
+    return both if working.covariance.roots is None else both * working.covariance.roots
+
+
+def _mode(working: Working) -> np.ndarray:
+    """Towards the penalised likelihood's maximum, with the ratio and the weights held.
+
+    These steps need no new decomposition. With g the polygenic part, the penalty is g'score.
+    """
+    family, roots = working.trait.response, working.covariance.roots
+    assert roots is not None
+
+    def loss(linear: np.ndarray, coef: np.ndarray, score: np.ndarray) -> float:
+        return (
+            family.deviance(linear)
+            + (linear - coef @ working.design) @ score
+            + working.ridge @ coef**2
+        )
+
+    now = working.linear, working.coef, working.score
+    for _ in range(25):
+        ahead = replace(working, response=now[0] + (family.y - family.mean(now[0])) / roots**2)
+        steps = [b - a for a, b in zip(now, (ahead.linear, ahead.coef, ahead.score), strict=True)]
+        trials = [
+            tuple(a + t * step for a, step in zip(now, steps, strict=True))
+            for t in (0, 0.1, 0.3, 1, 2, 4)
+        ]
+        losses = [loss(*trial) for trial in trials]
+        now = trials[int(np.nanargmin(losses))]  # type: ignore[assignment]
+        if losses[0] - np.nanmin(losses) < 0.02:
+            break
+    return now[0]

@@ -1,0 +1,81 @@
+"""A pass that folds any function over ranges of columns: for products, and for neighbourhoods."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from .block import Block, BlockSource, InfiniteValueError
+from .graph import Layout, blocks
+from .runner import Graph
+
+
+@dataclass(frozen=True)
+class Visit:
+    """`fold(so_far, block, first column)` runs on each block that meets `spans`, starting a task
+    from None. A binary tree joins the tasks by `merge`, in an order that only the data decides.
+
+    Visits with the same `key` give the same arrays, so they are computed once, and saved.
+    """
+
+    fold: Callable[[Any, Block, int], Any]
+    merge: Callable[[Any, Any], Any]
+    finish: Callable[[Any], Any]
+    spans: np.ndarray | None = None  # (k, 2) first and stop columns; None is all
+    key: str | None = None
+    source: Any = None  # other data than the run's own
+
+    def meets(self, start: int, stop: int) -> bool:
+        spans = self.spans
+        return spans is None or bool(np.any((spans[:, 0] < stop) & (spans[:, 1] > start)))
+
+
+def within(spans: np.ndarray, start: int, size: int) -> np.ndarray:
+    """(spans, size): which of a block's columns lie in each span."""
+    columns = start + np.arange(size)
+    return (columns >= spans[:, :1]) & (columns < spans[:, 1:])
+
+
+def _fold(origin: BlockSource | Block, edges: np.ndarray, visits: Sequence[Visit]) -> list[Any]:
+    states: list[Any] = [None] * len(visits)
+    for i in range(len(edges) - 1):
+        wanted = [j for j, visit in enumerate(visits) if visit.meets(edges[i], edges[i + 1])]
+        for start, block in blocks(origin, edges[i : i + 2]) if wanted else ():
+            try:
+                for j in wanted:
+                    states[j] = visits[j].fold(states[j], block, start)
+            except InfiniteValueError as error:
+                raise InfiniteValueError(error.args[0], start + error.args[1]) from None
+    return states
+
+
+def _merge(visits: Sequence[Visit], left: list[Any], right: list[Any]) -> list[Any]:
+    return [
+        b if a is None else a if b is None else visit.merge(a, b)
+        for visit, a, b in zip(visits, left, right, strict=True)
+    ]
+
+
+def _finish(visits: Sequence[Visit], position: int, states: list[Any]) -> Any:
+    try:
+        return visits[position].finish(states[position])
+    except ValueError as error:  # of one visit, which must not stop the others
+        return error
+
+
+def visit_graph(layout: Layout, visits: Sequence[Visit]) -> tuple[Graph, list[TaskRef]]:
+    """One output a visit. They share the reading of each block."""
+    graph, origin = layout.new_graph()
+    shared, level = graph.share("visits", tuple(visits)), []
+    for task in range(layout.n_tasks):
+        edges = layout.task_edges(task)
+        if any(visit.meets(edges[0], edges[-1]) for visit in visits):
+            level.append(graph.add("visit", _fold, origin(task), edges, shared))
+    while len(level) > 1:
+        pairs = zip(level[::2], level[1::2], strict=False)
+        level = [graph.add("sum", _merge, shared, *pair) for pair in pairs] + level[
+            len(level) & ~1 :
+        ]
+    return graph, [graph.add("finish", _finish, shared, i, level[0]) for i in range(len(visits))]

@@ -1,0 +1,184 @@
+"""The best few predictors, each of which must earn a threshold, and the posterior for each one."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+COLLINEAR = 1e-7  # share of a predictor's sum of squares that the members must leave
+PAIRED = 300  # predictors among which pairs are tried
+LINKED = 0.05  # r2 from which two members are moved, and averaged over, together
+TIE = 1e-6
+Threshold = Callable[[int], float]  # what one more must gain, given so many members
+
+
+class _Given(NamedTuple):
+    """Every predictor, and the response, less their projections on some members."""
+
+    cov: np.ndarray
+    left: np.ndarray
+    rss: float
+    loadings: np.ndarray  # (members, predictors), on an orthonormal basis of the members
+
+
+class Regression:
+    """Least squares on `features` (d, n). Gram rows are formed only for members.
+
+    `df` is the residual degrees of freedom with no member, or None if the error variance is 1.
+    Gains are falls in deviance, which are chi-squares.
+    """
+
+    def __init__(self, features: np.ndarray, response: np.ndarray, df: float | None) -> None:
+        self.features, self.df, self.rss = features, df, float(response @ response)
+        self.cov, self.squares = features @ response, np.einsum("ij,ij->i", features, features)
+        self.allowed = np.ones(len(features), bool)
+        self._rows: dict[int, np.ndarray] = {}
+
+    def rows(self, members: list[int]) -> np.ndarray:
+        if new := [j for j in members if j not in self._rows]:
+            self._rows.update(zip(new, self.features[new] @ self.features.T, strict=True))
+        return np.array([self._rows[j] for j in members]).reshape(len(members), len(self.cov))
+
+    def r2(self, members: list[int]) -> np.ndarray:
+        return self.rows(members) ** 2 / np.maximum(
+            np.outer(self.squares[members], self.squares), 1e-300
+        )
+
+    def given(self, members: list[int]) -> _Given:
+        rows = self.rows(members)
+        inverse = np.linalg.inv(np.linalg.cholesky(self._gram(members)))
+        loadings, explained = inverse @ rows, inverse @ self.cov[members]
+        left = self.squares - np.einsum("ij,ij->j", loadings, loadings)
+        return _Given(
+            self.cov - explained @ loadings, left, self.rss - explained @ explained, loadings
+        )
+
+    def _gram(self, members: list[int]) -> np.ndarray:
+        return self.rows(members)[:, members] + np.diag(1e-11 * self.squares[members] + 1e-300)
+
+    def _gain(self, fall: np.ndarray, rss: np.ndarray | float, size: int) -> np.ndarray:
+        if self.df is None:
+            return fall
+        share = fall / np.maximum(rss, 1e-12 * self.rss)
+        return -(self.df - size - 1.5) * np.log1p(-np.clip(share, 0, 1 - 1e-12))
+
+    def _singles(
+        self, cov: np.ndarray, left: np.ndarray, rss: np.ndarray | float, size: int
+    ) -> np.ndarray:
+        usable = self.allowed & (left > COLLINEAR * self.squares)
+        return np.where(usable, self._gain(cov**2 / np.maximum(left, 1e-300), rss, size), 0)
+
+    def additions(self, members: list[int]) -> np.ndarray:
+        """Each predictor's gain, given the members."""
+        return self._singles(*self.given(members)[:3], len(members))
+
+    def replacements(self, members: list[int]) -> np.ndarray:
+        """(members, predictors): each predictor's gain in that member's place."""
+        given, inverse = self.given(members), np.linalg.inv(self._gram(members))
+        units = inverse / np.sqrt(inverse.diagonal())[:, None]
+        overlap, own = units @ self.rows(members), (units @ self.cov[members])[:, None]
+        cov, left = given.cov + overlap * own, np.maximum(given.left, 0) + overlap**2
+        return self._singles(cov, left, given.rss + own**2, len(members) - 1)
+
+    def _pairs(
+        self, others: list[int], first: np.ndarray, second: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair's joint gain given `others`, and the determinant of its Gram matrix."""
+        cov, left, rss, loadings = self.given(others)
+        cross = self.features[first] @ self.features[second].T
+        cross -= loadings[:, first].T @ loadings[:, second]
+        (u, v), (a, b) = (cov[first, None], cov[second]), (left[first, None], left[second])
+        determinant = a * b - cross**2
+        usable = determinant > COLLINEAR * np.outer(self.squares[first], self.squares[second])
+        fall = (u**2 * b - 2 * u * v * cross + v**2 * a) / np.where(usable, determinant, np.inf)
+        return self._gain(fall, rss, len(others)), np.where(usable, determinant, np.inf)
+
+    def _partner(self, members: list[int], i: int) -> int | None:
+        r2 = self.r2([members[i]])[0, members] * (np.arange(len(members)) != i)
+        return members[r2.argmax()] if r2.max() > LINKED else None
+
+    def search(self, start: list[int], threshold: Threshold, most: int, pairs: bool) -> list[int]:
+        """Drop, swap and add until nothing gains. With `pairs`, also move two at a time, so that a
+        predictor that only tags two causes gives way to them.
+        """
+        members, seen = list(start), set()
+        while (state := frozenset(members)) not in seen:
+            seen.add(state)
+            members = self._move(members, threshold, most)
+            if pairs and frozenset(members) == state:
+                members = self._move_two(members, threshold, most)
+        return members
+
+    def _move(self, members: list[int], threshold: Threshold, most: int) -> list[int]:
+        if size := len(members):
+            table = self.replacements(members)
+            own, best = table[np.arange(size), members], table.max(axis=1)
+            if (best - own).max() > TIE * max(best.max(), 1):
+                i = int((best - own).argmax())
+                return [*members[:i], first_best(table[i]), *members[i + 1 :]]
+            if own.min() < threshold(size - 1):
+                return [j for j in members if j != members[own.argmin()]]
+        gains = self.additions(members)
+        wanted = size < most and gains.max(initial=0) > threshold(size)
+        return [*members, first_best(gains)] if wanted else members
+
+    def _move_two(self, members: list[int], threshold: Threshold, most: int) -> list[int]:
+        for i, member in enumerate(members):
+            partner = self._partner(members, i)
+            for out in [[member]] * (len(members) < most) + (
+                [] if partner is None else [[member, partner]]
+            ):
+                others, closeness = [j for j in members if j not in out], self.r2(out).max(axis=0)
+                near = np.argsort(-(closeness * self.allowed).round(9), kind="stable")[:PAIRED]
+                near = np.sort(near[self.allowed[near]])
+                if len(near) < 2:
+                    continue
+                before, cost = self.given(others).rss, threshold(len(others) + 1)
+                fall = np.array(before - self.given(members).rss)
+                now = self._gain(fall, before, len(others)) - cost * (len(out) - 1)
+                ones, twos = self.additions(others), self._pairs(others, near, near)[0] - cost
+                if max(ones.max(), twos.max()) > now + 1e-3 + TIE * abs(now):
+                    pair = near[list(divmod(first_best(twos.ravel()), len(near)))].tolist()
+                    return others + (pair if twos.max() > ones.max() else [first_best(ones)])
+        return members
+
+    def posteriors(self, members: list[int]) -> np.ndarray:
+        """(members, predictors): the probability that each is that member's one cause.
+
+        The Bayes factor is Laplace's, for a prior far wider than the standard error. A predictor
+        competes for the member that it is nearest. Where two members are correlated, each one's
+        probabilities are averaged over the other's position.
+        """
+        table, r2 = self.replacements(members), self.r2(members)
+        zones = np.arange(len(members))[:, None] == r2.argmax(axis=0)
+        zones[:, members] = np.eye(len(members), dtype=bool)
+        out = np.zeros(table.shape)
+        for i, member in enumerate(members):
+            others, own = (
+                [j for j in members if j != member],
+                np.flatnonzero(zones[i] & (table[i] > 0)),
+            )
+            if (partner := self._partner(members, i)) is None:
+                logs = (table[i, own] - np.log(self.given(others).left[own]))[:, None] / 2
+            else:
+                k = members.index(partner)
+                theirs = np.flatnonzero(zones[k] & self.allowed)
+                theirs = theirs[np.argsort(-table[k, theirs], kind="stable")[:PAIRED]]
+                gains, determinants = self._pairs([j for j in others if j != partner], own, theirs)
+                logs = (gains - np.log(determinants)) / 2
+            out[i, own] = np.exp(logs - logs.max()).sum(axis=1)
+        return out / out.sum(axis=1, keepdims=True)
+
+
+def first_best(values: np.ndarray) -> int:
+    """Rounding never decides between copies."""
+    return int(np.argmax(values >= values.max() - 1e-9 * abs(values.max())))
+
+
+def credible_set(probabilities: np.ndarray, coverage: float = 0.95) -> np.ndarray:
+    """The fewest positions that hold `coverage`, likeliest first. Equals come in together."""
+    order = np.argsort(-probabilities.round(9), kind="stable")
+    last = order[
+        min(int(np.searchsorted(np.cumsum(probabilities[order]), coverage)), len(order) - 1)
+    ]
+    return order[probabilities[order] >= probabilities[last] * (1 - 1e-6)]
