@@ -62,6 +62,10 @@ class Covariance:
         rows = (rows * self.shrinkage) @ self.vectors if self.complete else self._shrink(rows)
         return rows if self.roots is None else rows * self.roots
 
+    def by_sample(self, whitened: np.ndarray) -> np.ndarray:
+        """Whitened rows as V^-1/2 x, so that an outlying sample stays in its own place."""
+        return whitened @ self.vectors if self.complete else whitened
+
     def _shrink(self, rows: np.ndarray) -> np.ndarray:
         root, kind = np.sqrt(self.rest), self.vectors.dtype
         if not len(self.vectors):

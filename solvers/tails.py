@@ -15,6 +15,7 @@ from .compiled import compiled
 
 NODES, ATOMS = 2049, 256
 SMALLEST_Z = 2.0  # below this the normal tail stands
+FEW_CARRIERS = 30
 SLIGHT = 0.025  # a smaller correction is ignored, and one of twice this is applied in full
 
 
@@ -68,6 +69,12 @@ def looks_normal(values: np.ndarray) -> bool:
     squares = z * z
     skew, kurtosis = squares @ z / len(z), squares @ squares / len(z) - 3
     return bool(len(z) * (skew**2 / 6 + kurtosis**2 / 24) < 25)
+
+
+def carried_by_few(weights: np.ndarray) -> np.ndarray:
+    """For each centred row: whether its effective number of samples is small."""
+    squares = weights * weights
+    return squares.sum(axis=-1) ** 2 < FEW_CARRIERS * np.sum(squares * squares, axis=-1)
 
 
 def tail_factors(

@@ -5,10 +5,9 @@ from typing import Any, Self
 import numpy as np
 
 from ..solvers.gram import LeastSquares
-from ..solvers.tails import Cumulants, looks_normal, tail_factors
+from ..solvers.tails import Cumulants, carried_by_few, looks_normal, tail_factors
 from .base import Column, Design, Family, NullFit, Scoring, fixed_terms
 
-CARRIERS = 30  # an effective number, above which a predictor does not rest on a few samples
 SKEWED, HEAVY_TAILED = 1.5, 6.0  # skewness and excess kurtosis
 
 
@@ -101,7 +100,7 @@ class Gaussian(Family):
         factors = tail_factors(weights, z, Cumulants.empirical(residuals), np.zeros(len(state)))
         for j in np.flatnonzero(factors < 1):
             x = weights[j] / np.linalg.norm(weights[j])
-            if CARRIERS * np.sum(x**4) < 1 and looks_normal(residuals - (x @ residuals) * x):
+            if not carried_by_few(x) and looks_normal(residuals - (x @ residuals) * x):
                 factors[j] = 1
         return factors
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import count
 from ..records import TraitResult
 from ..screening.query import Query
+from ..solvers.tails import carried_by_few
 from ..solvers.tuning import Fit, Search
 from .describe import describe_fit, describe_unselected
 from .engine import Gathered, Plan, Step, ask
@@ -147,12 +148,17 @@ def _fragile(space: Workspace, fit: Fit, candidates: np.ndarray, search: Search)
         search.criterion.entry_threshold(len(picks.column)),
     )
     failing = (working.tests.true < working.tests.nominal) & (working.tests.true < bar)
-    if not failing.any():
+    if not (failing := failing & _exposed(working, picks)).any():
         return set()
     working = Working.fit(space.trait, picks.take(np.flatnonzero(~failing)))
     others = Picks.of(space.index, space.columns, candidates[: room(space.trait)])
-    gains = working.regression(others.values, []).additions([])
+    gains = working.regression(others.values, []).additions([]) * _exposed(working, others)
     return {
         *picks.column[failing].tolist(),
         *others.column[working.fragile(others.values, gains, bar)].tolist(),
     }
+
+
+def _exposed(working: Working, picks: Picks) -> np.ndarray:
+    """Under a link the criterion takes the likelihood ratio, whose tail fails only if rare."""
+    return carried_by_few(picks.values) | (working.df is not None)

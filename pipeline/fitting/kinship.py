@@ -29,12 +29,20 @@ ALWAYS_EXACT, PASSES_COST, NEVER_EXACT = 2_500, 4_500, 8_000
 
 def decompose(matrix: np.ndarray, roots: np.ndarray | None = None) -> Arrays:
     """Of diag(roots) K diag(roots), with the largest eigenvalue first."""
-    scaled = matrix.astype(float)
+    scaled = matrix.copy()
     if roots is not None:
         scaled *= roots
         scaled *= roots[:, None]
-    values, vectors = np.linalg.eigh(scaled)
-    return {"values": values[::-1].clip(0), "vectors": np.ascontiguousarray(vectors.T[::-1])}
+    if scaled.dtype == np.float32:  # numpy would work in double precision all the same
+        from scipy.linalg import eigh
+
+        values, vectors = eigh(scaled, overwrite_a=True, check_finite=False, driver="evd")
+    else:
+        values, vectors = np.linalg.eigh(scaled)
+    return {
+        "values": values[::-1].clip(0).astype(float),
+        "vectors": np.ascontiguousarray(vectors.T[::-1], float),
+    }
 
 
 class Kinship(Protocol):
@@ -65,7 +73,11 @@ class ReadyKinship:
         matrix -= matrix.mean(axis=0)
         matrix -= matrix.mean(axis=1, keepdims=True)
         matrix /= _scale(np.trace(matrix), len(rows))
-        return (yield from on_worker(decompose, matrix)) if decomposed else {"matrix": matrix}
+        return (
+            (yield from on_worker(decompose, matrix))
+            if decomposed
+            else {"matrix": matrix.astype(np.float32)}
+        )
 
     def times(self, rows: np.ndarray, vectors: np.ndarray) -> Plan[np.ndarray]:
         yield from ()
@@ -185,7 +197,7 @@ def _add_outer(choice: Choice, total: np.ndarray | None, block: Block, start: in
 def _finish_matrix(order: np.ndarray, decomposed: bool, total: np.ndarray) -> Arrays:
     matrix = total if np.all(np.diff(order) > 0) else total[np.ix_(order, order)]
     matrix = matrix / _scale(np.trace(matrix), len(matrix))
-    return decompose(matrix) if decomposed else {"matrix": matrix}
+    return decompose(matrix) if decomposed else {"matrix": matrix.astype(np.float32)}
 
 
 Sum = tuple[Vectors, int]  # Z Z'V so far, and of how many predictors

@@ -21,6 +21,7 @@ from .workspace import Scaling
 
 MOST_RATIO, MOST_RATIO_BY_PASSES, MOST_LINKED_RATIO = 1e4, 99.0, 20.0
 MOST_LINEARISATIONS = 8
+ROUGH_FROM = 600  # samples
 SETTLED = 0.05  # the weighted root mean square change of the linear score
 
 
@@ -66,21 +67,25 @@ class MixedModel(NullModel):
             state.linear = (
                 self.like.linear if self.like else trait.null.coef @ fixed_terms(trait.null.basis)
             )
+        # Under a link each step would need its own decomposition, so only the last is exact.
+        roughly = trait.response.linked and self.exact and len(trait.rows) > ROUGH_FROM
         for _ in range(MOST_LINEARISATIONS):
-            start = Working.at(trait, picks, state.linear)
-            working = replace(start, covariance=(yield from self._covariance(start, also)))
+            start, exact = Working.at(trait, picks, state.linear), self.exact and not roughly
+            working = replace(start, covariance=(yield from self._covariance(start, also, exact)))
             if (roots := working.covariance.roots) is None:
                 break
             change = np.linalg.norm(roots * (working.linear - state.linear)) / np.linalg.norm(roots)
+            state.linear = working.linear if change < SETTLED else _mode(working)
             if change < SETTLED:
-                state.linear = working.linear
                 break
-            state.linear = _mode(working)
+        if exact != self.exact:
+            start = Working.at(trait, picks, state.linear)
+            working = replace(start, covariance=(yield from self._covariance(start, also, True)))
         return working
 
-    def _covariance(self, start: Working, also: np.ndarray | None) -> Plan[Covariance]:
+    def _covariance(self, start: Working, also: np.ndarray | None, exact: bool) -> Plan[Covariance]:
         roots, rows, state = start.covariance.roots, self.trait.rows, self._state
-        vectors, exact = _weighted(start), self.exact
+        vectors = _weighted(start)
         most = (
             MOST_LINKED_RATIO if start.df is None else MOST_RATIO if exact else MOST_RATIO_BY_PASSES
         )
@@ -92,10 +97,10 @@ class MixedModel(NullModel):
                 most
             )
 
+        if self.exact and not state.whole:
+            state.whole = yield from self.kinship.whole(rows, roots is None)
+            state.n_passes += 1
         if exact:
-            if not state.whole:
-                state.whole = yield from self.kinship.whole(rows, roots is None)
-                state.n_passes += 1
             found = state.whole
             if roots is not None:
                 found = yield from on_worker(decompose, found["matrix"], roots)
@@ -109,11 +114,12 @@ class MixedModel(NullModel):
                 partial(self.kinship.times, rows),
                 self.like and self.like.covariance.spectrum,
             )
+            times = partial(_times, state.whole["matrix"]) if self.exact else times
             state.subspace = Subspace(times, len(rows), roots, self.options.seed, known or None)
         others = [] if also is None else [also if roots is None else also * roots]
         before = state.subspace.n_passes
         covariance = yield from state.subspace.covering(np.vstack([*others, vectors]), estimate)
-        state.n_passes += state.subspace.n_passes - before
+        state.n_passes += 0 if self.exact else state.subspace.n_passes - before
         return covariance
 
     def heritability(self, working: Working) -> Heritability:
@@ -177,6 +183,11 @@ class MixedModel(NullModel):
 
     def cautions(self, problem: Problem, solved: Path) -> list[str]:
         return []
+
+
+def _times(matrix: np.ndarray, vectors: np.ndarray) -> Plan[np.ndarray]:
+    yield from ()
+    return vectors.astype(matrix.dtype) @ matrix
 
 
 def _weighted(working: Working) -> np.ndarray:

@@ -59,7 +59,8 @@ class Task:
             effects = with_intervals(model.effects, working, bar)
             return replace(model, effects=effects, loci=loci, regions=regions)
         assert model is not None and model.tuning is not None
-        model, criterion = trail.finish(model, {}), model.tuning.criterion
+        criterion = model.tuning.criterion
+        model = trail.finish(model, {})
         threshold = yield from self._locus_threshold(null, model)
         if criterion == "cv":
             picks = yield from on_worker(_signals_among, null, picks, threshold)

@@ -67,19 +67,47 @@ def _screen(null: NullModel, working: Working, gathered: Gathered) -> TraitResul
     return first_screen(null, gathered, null.ranked(working, gathered))
 
 
-def significant(null: NullModel, picks: Picks, threshold: Threshold) -> Plan[Working]:
-    """The fit of those picks that pass. Failures that may mask each other go one at a time."""
+def significant(
+    null: NullModel, picks: Picks, threshold: Threshold, known: Working | None = None
+) -> Plan[Working]:
+    """The fit of those picks that pass. Failures that may mask each other go one at a time.
+
+    `known` is a fit that has passed already.
+    """
     while True:
+        if known and set(picks.column) == set(known.picks.column):
+            return known
         working = yield from null.fit(picks)
         chi_squares = working.tests.true
         failing = np.flatnonzero(chi_squares < threshold(len(chi_squares) - 1))
         if not len(failing):
-            return working
+            return (yield from _standing_alone(null, working, threshold))
         failing = failing[np.argsort(chi_squares[failing], kind="stable")]
         inverse = working.inverse[np.ix_(*[working.n_fixed + failing] * 2)]
         linked = inverse**2 > 0.04 * np.outer(inverse.diagonal(), inverse.diagonal())
         dropped = failing[~np.tril(linked, -1).any(axis=1)]
         picks = picks.take(np.delete(np.arange(len(chi_squares)), dropped))
+
+
+def _standing_alone(null: NullModel, working: Working, threshold: Threshold) -> Plan[Working]:
+    """With few samples, borderline picks can lift each other over the bar by using up the residual
+    variance. So the weakest are removed in turn, and stay out if together they gain too little.
+    """
+    now, surplus = working, 0.0
+    while len(chi_squares := now.tests.true) and now.df is not None:
+        bar = threshold(len(chi_squares) - 1)
+        borderline = np.sum(chi_squares[chi_squares < 2 * bar])
+        if now is working and (borderline < 2 * bar or borderline < 0.03 * now.df):
+            break
+        if chi_squares.min() > 2 * bar:
+            break
+        surplus += chi_squares.min() - bar
+        now = yield from null.fit(
+            now.picks.take(np.delete(np.arange(len(chi_squares)), chi_squares.argmin()))
+        )
+        if surplus < 0:
+            return (yield from significant(null, now.picks, threshold))
+    return working
 
 
 class BySignificance:
@@ -114,7 +142,7 @@ class BySignificance:
             self.heritability = with_inflation(null, about, sighting.first_screen, plain)
         held, self.working = set(before.picks.column), before
         if set(picks.column) != held:
-            self.working = yield from significant(null, picks, self.threshold)
+            self.working = yield from significant(null, picks, self.threshold, before)
         return sighting, "nothing more is significant" if set(
             self.working.picks.column
         ) == held else None
@@ -157,7 +185,13 @@ def _propose(
     pool, start = held.take(free).join(new), list(range(len(free)))
     regression = working.regression(pool.values, free)
     regression.allowed[working.fragile(pool.values, regression.additions(start), bar)] = False
-    members = regression.search(start, lambda _: bar, support_limit(trait), pairs=False)
+    first_bar = bar * null.relaxation  # the best new one gets the benefit of more doubt
+    members = regression.search(
+        start,
+        lambda size: bar if size > len(start) else first_bar,
+        support_limit(trait),
+        pairs=False,
+    )
     picks = held.take(np.delete(np.arange(len(held.column)), free)).join(pool.take(members))
     return picks, Sighting.of(gathered, picks.column, first)
 

@@ -141,6 +141,11 @@ class Working:
         return response - (self.inverse @ (design @ response)) @ design
 
     @cached_property
+    def errors(self) -> np.ndarray:
+        """The residual, as independent values, one a sample."""
+        return self.covariance.by_sample(self.residual)
+
+    @cached_property
     def score(self) -> np.ndarray:
         """P y: a predictor's score is its product with this."""
         return self.covariance.unwhiten(self.residual)
@@ -190,7 +195,11 @@ class Working:
         if self.df is not None:
             scores = z / np.sqrt(z**2 + max(self.df, 1))
             nominal = family.chi_square(scores, len(self.response), len(self.design) - 2)
-            z, rests = scores * np.sqrt(self.df), self.scores_without()
+            z, adjusted = (
+                scores * np.sqrt(self.df),
+                self.covariance.by_sample(self.adjusted() @ self.white[0]),
+            )
+            rests = self.errors + coef[:, None] * adjusted
         else:
             rests, plain = (
                 self.linear - coef[:, None] * adjusted,
@@ -219,13 +228,21 @@ class Working:
 
     def tail_factors(self, values: np.ndarray, z: np.ndarray) -> np.ndarray:
         """For other predictors, with these standardised scores given the picks."""
-        state = self.linear if self.df is None else self.score
-        return self.trait.response.tail_factors(state, self.residualised(values), z)
+        family, covariance, adjusted = (
+            self.trait.response,
+            self.covariance,
+            self.residualised(values),
+        )
+        if self.df is None:
+            return family.tail_factors(self.linear, adjusted, z)
+        return family.tail_factors(
+            self.errors, covariance.by_sample(covariance.whiten(adjusted)), z
+        )
 
     @cached_property
     def irregular(self) -> bool:
         """Whether normal tails may fail for other predictors."""
-        return self.df is None or not looks_normal(self.score)
+        return self.df is None or not looks_normal(self.errors)
 
     def fragile(self, values: np.ndarray, gains: np.ndarray, bar: float) -> np.ndarray:
         """Which other predictors are near the bar or over it only by their normal tails."""
