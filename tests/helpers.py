@@ -75,3 +75,23 @@ def assert_same_model(left, right, rtol=1e-7):
     left, right = left.coefficients, right.coefficients
     assert len(left) and list(left["column"]) == list(right["column"])
     np.testing.assert_allclose(left["coef"], right["coef"], rtol=rtol)
+
+
+def related_genotypes(seed, n, p, sibs=6):
+    """Sibships from two populations, with 1% missing. Variants are unlinked."""
+    rng, n_families = np.random.default_rng(seed), -(-n // sibs)
+    shares = rng.uniform(0.25, 0.75, p) + rng.uniform(-0.1, 0.1, (2, p))
+    parents = rng.random((n_families, 2, 2, p)) < shares[np.arange(n_families) % 2, None, None]
+    passed = rng.integers(0, 2, (n, 2, 1, p))
+    X = np.take_along_axis(parents[np.arange(n) // sibs], passed, 2).sum(axis=(1, 2)).astype(float)
+    X[rng.random((n, p)) < 0.01] = np.nan
+    return X
+
+
+def linked_genotypes(seed, n, p, rho=0.95, block=20):
+    """In blocks of strong LD."""
+    rng = np.random.default_rng(seed)
+    latent = rng.standard_normal((p, 2, n))
+    for j in np.flatnonzero(np.arange(p) % block):
+        latent[j] = rho * latent[j - 1] + np.sqrt(1 - rho**2) * latent[j]
+    return (latent > 0.3).sum(axis=1).T.astype(float)

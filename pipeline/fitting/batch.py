@@ -95,7 +95,8 @@ class Batch:
             whole_gram=cv or self.options.weight_form == "offset" or unscreened,
             solves=solves * (self.options.folds if cv else 1),
         )
-        capacity.require(needed + null.held_bytes, size)
+        copies = 3 * self.options.folds * trait.null.basis.nbytes * cv  # each fold's covariates
+        capacity.require(needed + null.held_bytes + copies, size)
 
     def _null_models(self, names: list[str]) -> Iterator[tuple[NullModel, list[str]]]:
         for name in names:

@@ -29,7 +29,7 @@ from ..screening.visits import Visit, visit_graph
 from ..sources.base import Dataset
 
 T = TypeVar("T")
-MOST_SAVED = 256 << 20  # of one pass's arrays, for resuming
+MOST_HELD, MOST_SAVED = 4 << 10, 256 << 20  # bytes of one visit's result
 
 
 @dataclass(frozen=True)
@@ -137,6 +137,7 @@ class Engine:
                 if data.in_memory:
                     handle = runner.hold(data)
         self.layout = Layout(data, handle)
+        self._small: dict[str, dict[str, np.ndarray]] = {}
         self._others: dict[int, Engine] = {}
 
     @cached_property
@@ -178,11 +179,7 @@ class Engine:
         """One pass over each data set that they name."""
         names = [visit.key or str(i) for i, visit in enumerate(visits)]
         distinct = dict(zip(names, visits, strict=True))
-        results = {
-            k: found
-            for k, v in distinct.items()
-            if v.key and (found := self.saved.get(f"scan-{k}"))
-        }
+        results = {k: found for k, v in distinct.items() if v.key and (found := self._recall(k))}
         for source in {id(visit.source): visit.source for visit in visits}.values():
             todo = {k: v for k, v in distinct.items() if v.source is source and k not in results}
             if not todo:
@@ -196,12 +193,20 @@ class Engine:
                     todo, self.runner.compute(*visit_graph(engine.layout, work)), strict=True
                 )
             for name in (name for name, visit in todo.items() if visit.key):
-                if (
-                    isinstance(results[name], dict)
-                    and sum(array.nbytes for array in results[name].values()) < MOST_SAVED
-                ):
-                    self.saved.put(f"scan-{name}", results[name])
+                self._remember(name, results[name])
         return [results[name] for name in names]
+
+    def _recall(self, key: str) -> dict[str, np.ndarray] | None:
+        return self._small.get(key) or self.saved.get(f"scan-{key}")
+
+    def _remember(self, key: str, arrays: dict[str, np.ndarray] | Exception) -> None:
+        """For resuming; and if they are small, for later batches."""
+        if isinstance(arrays, dict):
+            size = sum(array.nbytes for array in arrays.values())
+            if size <= MOST_HELD:
+                self._small[key] = arrays
+            if size <= MOST_SAVED:
+                self.saved.put(f"scan-{key}", arrays)
 
     def _waves(self, steps: list[Step]) -> Iterator[list[Step]]:
         """As many steps to a pass as memory allows."""

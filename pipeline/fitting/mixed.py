@@ -141,6 +141,14 @@ class MixedModel(NullModel):
             self.scoring(working), self.size + 1 + len(working.picks.column), overview
         )
 
+    def null_query(self, working: Working) -> Query:
+        """At a rounded ratio, so that traits on the same samples share one simulation."""
+        ratio = working.covariance.ratio
+        ratio = 3.0 ** round(np.log(ratio) / np.log(3)) if ratio > 0.005 else 0.0
+        return self.query_given(
+            replace(working, covariance=replace(working.covariance, ratio=ratio)), False
+        )
+
     def ranked(self, working: Working, gathered: Gathered) -> tuple[np.ndarray, np.ndarray]:
         """With the denominators from the whole covariance."""
         order, columns = gathered.ranked[0], gathered.columns(self.trait.rows)

@@ -51,6 +51,10 @@ class NullModel:
         basis = self.trait.null.basis
         return self.conditional_query(values - values @ basis.T @ basis)
 
+    def null_query(self, working: Working) -> Query:
+        """One whose denominators give the scores' covariance, for simulating null traits."""
+        return self.first_query(False)
+
     def ranked(self, working: Working, gathered: Gathered) -> tuple[np.ndarray, np.ndarray]:
         return gathered.ranked
 

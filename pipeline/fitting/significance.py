@@ -129,8 +129,7 @@ class BySignificance:
             [(picks, sighting)] = yield from ask([Step(query, solve, np.sort(before.picks.column))])
         else:
             before = yield from null.fit(Picks.none(null.trait))
-            about, query = null.heritability(before), null.query_given(before, False)
-            assert query is not None
+            about, query = null.heritability(before), null.null_query(before)
             self.share = yield from independent_share(
                 query, null.n_features, self.rate, null.options.seed
             )

@@ -127,7 +127,7 @@ def qq(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
     top = np.abs(screen.score)
     top = top[top * root >= (len(counts) - 1) * Z_STEP]  # beyond the histogram's last edge
     scores = np.append(scores, top)
-    ranks = np.append(ranks, (np.arange(len(top)) + 0.5) * counts[-1] / max(len(top), 1))
+    ranks = np.append(ranks, (np.arange(len(top)) + 0.5) * max(counts[-1] / max(len(top), 1), 1))
     expected = -np.log10(ranks / at_least[0])
     ax.plot([0, expected.max()], [0, expected.max()], color=_GREY, linewidth=0.8)
     ax.plot(expected, _log_p(model, scores), ".", color=_BLUE, markersize=4)
