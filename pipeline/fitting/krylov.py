@@ -15,7 +15,7 @@ from ..solvers.reml import Covariance, Spectrum
 from .engine import Plan
 
 # Relative residuals. The error of a quadratic form is about their square.
-RESPONSE_TOLERANCE, TERM_TOLERANCE, PROBE_TOLERANCE = 2e-3, 1e-2, 3e-2
+RESPONSE_TOLERANCE, TERM_TOLERANCE, PROBE_TOLERANCE = 3e-3, 3e-2, 3e-2
 LEAST_RATIO = 0.1  # solves are accurate up to at least this, so that zero is a considered estimate
 MAX_PASSES = 150
 MAX_VALUES = 1 << 25  # of the basis, before it is cut back to what the solves need

@@ -40,7 +40,10 @@ class MixedModel(NullModel):
     kinship: Kinship = field(kw_only=True)
     like: Working | None = field(default=None, kw_only=True)  # a fit whose ratio and spectrum serve
 
-    relaxation = 0.7  # a pick's test sharpens once the ratio is estimated with it in the model
+    @property
+    def relaxation(self) -> float:
+        """With few samples, a test sharpens much once the ratio is estimated with its pick."""
+        return max(0.88 - 200 / len(self.trait.rows), 0.7)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("kinship", "like", "_state")}

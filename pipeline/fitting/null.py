@@ -30,7 +30,10 @@ class NullModel:
     options: Options
     n_features: int
 
-    relaxation = 0.9  # of the threshold: what a predictor needs in a search, to be tested exactly
+    @property
+    def relaxation(self) -> float:
+        """The share of the threshold that a predictor needs in a search, to be tested exactly."""
+        return 0.9
 
     @property
     def held_bytes(self) -> int:
