@@ -14,6 +14,9 @@ import sisnet
 
 CORES = len(os.sched_getaffinity(0))
 SISNET = Path(sys.executable).with_name("sisnet")
+PEAK = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"""
 
 
 @dataclass
@@ -21,6 +24,7 @@ class Work:
     folder: Path
     main: str | None
     adelie_python: str | None
+    related: str | None = None
 
     def cohort(self, n=5000, p=500_000, **options):
         """The prefix of a PLINK set that also has a store."""

@@ -104,9 +104,7 @@ def genes(args):
         ):
             picks = result.coefficients.query("trait == @trait")
             gap = np.abs(picks["pos"][picks["chrom"] == chrom] / 1e6 - place).min()
-            print(
-                f"{trait} ({family}): {len(picks)} loci; the nearest lead is {gap:.2f} Mb from {gene}"
-            )
+            print(f"{trait} ({family}): {len(picks)} loci; a lead {gap:.2f} Mb from {gene}")
 
 
 def _describe_sets(sets, causes):
@@ -126,9 +124,8 @@ def credible_sets(args):
     table, causes = genotypes.traits(args, "sparse", 4, 0.2, 0, odd=False)
     start = time.perf_counter()
     result = sisnet.fit(genotypes.data, table, quiet=True)
-    print(
-        f"sisnet, whole genome: {_describe_sets(_sets(result), causes)}, in {time.perf_counter() - start:.1f} s"
-    )
+    seconds = time.perf_counter() - start
+    print(f"sisnet, whole genome: {_describe_sets(_sets(result), causes)}, in {seconds:.1f} s")
     loci = result.loci
     loci["cause"] = [row.column in causes[row.trait] for row in loci.itertuples()]
     bins = loci.groupby(pd.cut(loci["pip"], [0, 0.1, 0.3, 0.6, 0.9, 1]), observed=True)
@@ -157,11 +154,10 @@ def susie(args):
         printed = subprocess.check_output(
             ["Rscript", "-e", SUSIE, X, str(len(table)), jobs, Y], text=True
         )
+    seconds = time.perf_counter() - start
     rows = [list(map(int, line.split())) for line in printed.splitlines()]
     sets = [(table.columns[row[0]], row[1:]) for row in rows]
-    print(
-        f"susieR, told the chromosomes: {_describe_sets(sets, causes)}, in {time.perf_counter() - start:.1f} s"
-    )
+    print(f"susieR, told the chromosomes: {_describe_sets(sets, causes)}, in {seconds:.1f} s")
 
 
 def error_rates(args):

@@ -10,6 +10,7 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import mixed
 import peers
 import scaling
 from common import Work
@@ -21,6 +22,9 @@ PARTS = {
         peers.plink2,
         peers.adelie,
         peers.solver,
+        mixed.gemma,
+        mixed.related,
+        mixed.mixed_memory,
         scaling.batches,
         scaling.options,
         scaling.start_up,
@@ -37,7 +41,8 @@ if __name__ == "__main__":
         "--cohort", help="a PLINK prefix with .pheno and .truth, to use as the main one"
     )
     parser.add_argument("--adelie-python", help="the Python of an environment that has adelie")
+    parser.add_argument("--related", help="a PLINK prefix of 24,000 related samples, with .pheno")
     args = parser.parse_args()
     for name in args.parts or PARTS:
         print(f"== {name}", flush=True)
-        PARTS[name](Work(args.work, args.cohort, args.adelie_python))
+        PARTS[name](Work(args.work, args.cohort, args.adelie_python, args.related))

@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 import pandas as pd
-from common import loci, one_pass, process, timed, trait
+from common import PEAK, loci, one_pass, process, timed, trait
 from distributed import Client
 
 import sisnet
@@ -18,9 +18,6 @@ from sisnet.screening.query import Query
 from sisnet.screening.sweep import Sweep
 
 # A child inherits its parent's high-water mark, so a small Python in between starts the command.
-PEAK = """import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"""
 
 
 def batches(work):

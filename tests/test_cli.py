@@ -32,6 +32,7 @@ def test_from_plink_to_predictions(cli, cohort, fitted, tmp_path):
     assert {path.name for path in (tmp_path / "f").iterdir()} == {
         "screen.tsv",
         "coefficients.tsv",
+        "loci.tsv",
         "model.json",
         "details.npz",
         "report.html",

@@ -226,9 +226,10 @@ def test_plots_draw_the_result_s_own_numbers(cohort, fitted, dosages):
     expected, observed = plots.qq(fitted).lines[-1].get_xydata().T
     assert observed.max() == pytest.approx(log_p.max(), rel=0.01)
     assert np.interp(0.5, expected, observed) == pytest.approx(np.quantile(log_p, 0.684), rel=0.03)
-    points, _, [bars] = plots.coefficients(fitted).containers[0]
-    np.testing.assert_allclose(points.get_xdata().astype(float), table["coef"])
-    np.testing.assert_allclose(np.ptp(bars.get_segments(), axis=1)[:, 0], 3.92 * table["se"])
+    ax = plots.coefficients(fitted)
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), table["coef"])
+    ends = np.array(ax.collections[0].get_segments())[:, :, 0]
+    np.testing.assert_allclose(ends, table[["ci_low", "ci_high"]])
     paths = drawn(plots.path(fitted), "selected")
     at_choice = paths[np.isclose(paths[:, 0], np.log10(summary["l1"])), 1]
     standardised = table["coef"] * imputed(dosages).std(axis=0)[table["column"]]
