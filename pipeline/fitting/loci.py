@@ -12,13 +12,13 @@ from ..solvers.subsets import Threshold, credible_set
 from ..solvers.tails import neg_log10_p
 from ..sources.base import Dataset
 from .engine import Plan, on_worker
-from .neighbours import Neighbourhood, neighbourhoods
+from .neighbours import SHOWN, Neighbourhood, neighbourhoods
 from .null import NullModel
 from .search import support_limit
 from .significance import significant
 from .working import Picks, Working, room
 
-DRAWN = 300  # neighbours in a regional plot, besides the set and the nearest columns
+DRAWN = 500  # points of a regional plot, besides the set
 
 
 class _Signal(NamedTuple):
@@ -102,25 +102,31 @@ def _resolve(
             ]
             inside, share = credible_set(posteriors[i]), table[i] / table[i, member]
             inside = np.append(member, inside[inside != member])
-            drawn = np.union1d(np.argsort(-r2[i], kind="stable")[:DRAWN], inside)
-            rough = ~np.isin(nearest.column, pool.column)
-            near = np.union1d(
-                drawn, np.flatnonzero(np.isin(pool.column, nearest.column[~nearest.held]))
-            )
-            column = np.append(pool.column[near], nearest.column[rough & ~nearest.held])
-            order, rest = np.argsort(column), rough & ~nearest.held
-            plot = (
-                np.append(r2[i, near], nearest.r2[rest]),
-                np.append(share[near], nearest.strength[rest]),
-            )
-            signals[int(pool.column[member])] = _Signal(
-                pool.column[inside],
-                posteriors[i, inside],
-                column[order],
-                plot[0][order].clip(0, 1),
-                plot[1][order],
+            signals[int(pool.column[member])] = _signal(
+                pool.column, inside, posteriors[i], r2[i], share, nearest
             )
     return leads[0].join(*leads[1:]), signals
+
+
+def _signal(
+    column: np.ndarray,
+    inside: np.ndarray,
+    pip: np.ndarray,
+    r2: np.ndarray,
+    share: np.ndarray,
+    around: Neighbourhood,
+) -> _Signal:
+    """The plot reaches a little past the set and the lead's close tags, and is thinned if dense."""
+    members, rough = column[inside], ~around.held & ~np.isin(around.column, column)
+    column = np.append(column, around.column[rough])
+    r2, share = np.append(r2, around.r2[rough]).clip(0, 1), np.append(share, around.strength[rough])
+    distance, needed = np.abs(column - members[0]), np.isin(column, members) | (r2 > 1 - 1e-9)
+    reach = max(1.3 * distance[needed | (r2 > 0.8)].max(), SHOWN)
+    priority = np.where(distance <= reach, np.maximum(r2, share) + (distance <= SHOWN), -1)
+    drawn = np.argsort(-priority, kind="stable")[:DRAWN]
+    drawn = np.union1d(drawn[priority[drawn] >= 0], np.flatnonzero(needed))
+    drawn = drawn[np.argsort(column[drawn])]
+    return _Signal(members, pip[inside], column[drawn], r2[drawn], share[drawn])
 
 
 def _shifted(threshold: Threshold, elsewhere: int, size: int) -> float:

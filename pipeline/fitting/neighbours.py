@@ -51,7 +51,9 @@ def neighbourhoods(working: Working, options: Options, data: Dataset) -> Plan[li
     own = np.sum(units * scores, axis=1, keepdims=True)
     vectors = np.stack([units, scores / np.where(own == 0, np.inf, own)], axis=1).astype(np.float32)
     most = min(MOST, room(working.trait))
-    fold = partial(_look, rows, options, vectors, picks.column, spans, most)
+    # Under a polygenic term the rough strengths can be far out, so a plot's points are held too.
+    hold_all = working.covariance.ratio > 0
+    fold = partial(_look, rows, options, hold_all, vectors, picks.column, spans, most)
     [found] = yield from ask([Visit(fold, partial(_merge, most), dict, spans)])
     around = [found[i] for i in range(len(spans))]
     far = any(
@@ -74,6 +76,7 @@ def neighbourhoods(working: Working, options: Options, data: Dataset) -> Plan[li
 def _look(
     rows: np.ndarray,
     options: Options,
+    hold_all: bool,
     vectors: np.ndarray,
     leads: np.ndarray,
     spans: np.ndarray,
@@ -97,6 +100,7 @@ def _look(
         for i, (r2, strength) in zip(members.tolist(), products, strict=True):
             held = passing & (r2 > LEAST_R2)
             kept = held | (passing & (np.abs(index - leads[i]) <= SHOWN))
+            held = kept if hold_all else held
             new[i] = Neighbourhood(
                 index[kept], r2[kept], strength[kept], held[kept], part.take(np.flatnonzero(held))
             )

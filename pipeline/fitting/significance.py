@@ -79,10 +79,12 @@ def significant(
             return known
         working = yield from null.fit(picks)
         chi_squares = working.tests.true
-        failing = np.flatnonzero(chi_squares < threshold(len(chi_squares) - 1))
+        failing = np.flatnonzero(chi_squares < (bar := threshold(len(chi_squares) - 1)))
         if not len(failing):
             return (yield from _standing_alone(null, working, threshold))
         failing = failing[np.argsort(chi_squares[failing], kind="stable")]
+        clear = chi_squares[failing] < 0.95 * bar  # a near miss may pass once those have gone
+        failing = failing[clear] if clear.any() else failing
         inverse = working.inverse[np.ix_(*[working.n_fixed + failing] * 2)]
         linked = inverse**2 > 0.04 * np.outer(inverse.diagonal(), inverse.diagonal())
         dropped = failing[~np.tril(linked, -1).any(axis=1)]
@@ -99,7 +101,7 @@ def _standing_alone(null: NullModel, working: Working, threshold: Threshold) -> 
         borderline = np.sum(chi_squares[chi_squares < 2 * bar])
         if now is working and (borderline < 2 * bar or borderline < 0.03 * now.df):
             break
-        if chi_squares.min() > 2 * bar:
+        if surplus + chi_squares.min() > 1.5 * bar:
             break
         surplus += chi_squares.min() - bar
         now = yield from null.fit(
@@ -116,6 +118,7 @@ class BySignificance:
         self.working: Working | None = None
         self.heritability: Heritability | None = None
         self.share = self.n_tests = 1.0
+        self.seen: set[frozenset[int]] = set()  # near ties can swap back and forth
 
     def threshold(self, size: int = 0) -> float:
         return threshold_at(self.rate, self.n_tests)
@@ -142,9 +145,9 @@ class BySignificance:
         held, self.working = set(before.picks.column), before
         if set(picks.column) != held:
             self.working = yield from significant(null, picks, self.threshold, before)
-        return sighting, "nothing more is significant" if set(
-            self.working.picks.column
-        ) == held else None
+        self.seen.add(frozenset(held))
+        settled = frozenset(self.working.picks.column) in self.seen
+        return sighting, "nothing more is significant" if settled else None
 
     def model(self) -> Plan[Choice]:
         yield from ()
