@@ -3,6 +3,8 @@ BIN := .venv/bin
 # A strict editable install links each file, so it is redone when the list of files changes.
 FILES := $(shell find pipeline solvers screening -name '*.py' | sort | cksum | cut -d' ' -f1)
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict -e
+# pip leaves an editable install uncompiled, which slows every start where Python cannot cache it.
+COMPILE := $(BIN)/python -m compileall -q build
 
 .PHONY: install dev demo lint test bench
 
@@ -30,8 +32,10 @@ $(BIN)/python:
 
 .venv/.base-$(FILES): pyproject.toml | $(BIN)/python
 	$(INSTALL) .
+	$(COMPILE)
 	rm -f .venv/.base-* && touch $@
 
 .venv/.dev-$(FILES): pyproject.toml | $(BIN)/python
 	$(INSTALL) '.[dev]'
+	$(COMPILE)
 	rm -f .venv/.base-* .venv/.dev-* && touch $@ .venv/.base-$(FILES)

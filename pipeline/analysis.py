@@ -27,6 +27,7 @@ from .messages import Messages
 from .options import Options, in_range
 from .records import VARIANT_FIELDS, Input, Names, Run, TraitResult, peak_edges
 from .results import storage, summary
+from .results.report import preparing
 from .results.result import Result
 from .results.tsv import tsv_writer
 from .runs.cluster import runner_for
@@ -110,7 +111,9 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         saved = output.resume(_identity(cohort, choices)) if output else None
         engine = Engine(data, runner_for(request.client), messages, saved)
         batch = Batch(engine, cohort.names, cohort.trait, options, task != "screen", kinship)
-        models = tuple(batch.run(Task(task, data, settings, groups)))
+        report = bool(output) and (task != "screen" if request.report is None else request.report)
+        with preparing(report):
+            models = tuple(batch.run(Task(task, data, settings, groups)))
         if all(family_named(model.family).linked for model in models):
             for name in sorted({"rescale", "transform"} & named):
                 messages.warn(f"--{name} has no effect on a {models[0].family} trait.")
@@ -130,7 +133,6 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         if output:
             if request.all_stats:
                 _write_statistics(batch, run, output.staging / "statistics.tsv")
-            report = task != "screen" if request.report is None else request.report
             storage.write_folder(output.staging, run, report)
     return Result(run, inputs, request.out)
 

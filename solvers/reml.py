@@ -1,6 +1,7 @@
 """The covariance  V = I + ratio K  of a weighted linear mixed model, and its ratio by REML."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -31,7 +32,7 @@ class Covariance:
     def complete(self) -> bool:
         return 0 < len(self.vectors) == self.vectors.shape[1]
 
-    @property
+    @cached_property
     def rest(self) -> float:
         """What makes x'V^-1 x right on average, over the predictors that K was made of."""
         if self.spectrum is None:

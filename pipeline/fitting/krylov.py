@@ -15,7 +15,7 @@ from ..solvers.reml import Covariance, Spectrum
 from .engine import Plan
 
 # Relative residuals. The error of a quadratic form is about their square.
-RESPONSE_TOLERANCE, TERM_TOLERANCE, PROBE_TOLERANCE = 3e-3, 3e-2, 3e-2
+RESPONSE_TOLERANCE, TERM_TOLERANCE, PROBE_TOLERANCE = 3e-3, 5e-2, 4e-2
 LEAST_RATIO = 0.1  # solves are accurate up to at least this, so that zero is a considered estimate
 MAX_PASSES = 150
 MAX_VALUES = 1 << 25  # of the basis, before it is cut back to what the solves need
@@ -36,7 +36,8 @@ class Subspace:
     ) -> None:
         self.times, self.roots, self.seed, self.spectrum = times, roots, seed, spectrum
         self.basis = self.products = np.empty((0, n_rows), np.float32)
-        self.n_passes = 0
+        self.projected, self.n_passes = np.empty((0, 0)), 0  # K on the basis
+        self._ritz: np.ndarray | None = None  # until the basis changes
 
     def covering(self, vectors: np.ndarray, estimate: Estimator) -> Plan[Covariance]:
         """V^-1, accurate for these vectors at the estimated ratio. The last is the response."""
@@ -47,8 +48,7 @@ class Subspace:
         new = self._orthonormal(targets, 1e-4)
         for _ in range(MAX_PASSES):
             yield from self._extend(new)
-            projected = (self.basis @ self.products.T).astype(float)
-            values, rotation = np.linalg.eigh(-(projected + projected.T) / 2)
+            values, rotation = np.linalg.eigh(-self.projected)
             values, coordinates = (-values).clip(0), (targets @ self.basis.T) @ rotation
             spectrum = self.spectrum or self._spectrum(values, rotation, coordinates[size:])
             ratio = estimate(coordinates[:size] * lengths, values, spectrum)
@@ -57,8 +57,10 @@ class Subspace:
             left = targets - solved @ self.basis - max(ratio, LEAST_RATIO) * solved @ self.products
             excess = np.linalg.norm(left, axis=1) / tolerances
             if excess.max() <= 1:
-                self.spectrum, ritz = spectrum, rotation.T.astype(np.float32) @ self.basis
-                return Covariance(self.roots, ritz, values, ratio, spectrum)
+                if self._ritz is None:
+                    self._ritz = rotation.T.astype(np.float32) @ self.basis
+                self.spectrum = spectrum
+                return Covariance(self.roots, self._ritz, values, ratio, spectrum)
             if self.basis.size > MAX_VALUES and len(values) > 4 * len(targets) + KEPT_DIRECTIONS:
                 self._cut_back(rotation, coordinates, shrinkage)
             wanted = -(-np.count_nonzero(excess > 1) // PANEL) * PANEL  # a part panel costs as much
@@ -92,7 +94,9 @@ class Subspace:
             products = (yield from self.times(new * roots)) * roots
             self.basis = np.vstack([self.basis, new])
             self.products = np.vstack([self.products, products], dtype=np.float32)
-            self.n_passes += 1
+            old, edge = len(self.projected), self.products[-len(new) :] @ self.basis.T
+            self.projected = np.block([[self.projected, edge[:, :old].T], [edge.astype(float)]])
+            self.n_passes, self._ritz = self.n_passes + 1, None
 
     def _cut_back(
         self, rotation: np.ndarray, coordinates: np.ndarray, shrinkage: np.ndarray
@@ -104,6 +108,7 @@ class Subspace:
         ]
         mixing = (rotation @ np.linalg.qr(np.vstack(kept).T)[0]).T.astype(np.float32)
         self.basis, self.products = mixing @ self.basis, mixing @ self.products
+        self.projected, self._ritz = mixing @ self.projected @ mixing.T, None
 
     def _spectrum(self, values: np.ndarray, rotation: np.ndarray, probes: np.ndarray) -> Spectrum:
         """The probes' quadrature, less the noise that is known to be noise.

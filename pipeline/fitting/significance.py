@@ -99,7 +99,7 @@ def _standing_alone(null: NullModel, working: Working, threshold: Threshold) -> 
     while len(chi_squares := now.tests.true) and now.df is not None:
         bar = threshold(len(chi_squares) - 1)
         borderline = np.sum(chi_squares[chi_squares < 2 * bar])
-        if now is working and (borderline < 2 * bar or borderline < 0.03 * now.df):
+        if now is working and (borderline < 2 * bar or borderline < 0.1 * now.df):
             break
         if surplus + chi_squares.min() > 1.5 * bar:
             break

@@ -3,10 +3,13 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from html import escape
+from importlib import import_module
 from pathlib import Path
+from threading import Thread
 
 from ..files import atomic
 from ..records import Run, TraitResult
@@ -16,6 +19,23 @@ from .view import View
 PLOTTED = 3  # traits, unless others are named
 ROWS = 100
 _UNSHOWN = ("l1", "l2", "gamma", "intercept", "stopped", "inflation_after")
+
+
+@contextmanager
+def preparing(wanted: bool) -> Iterator[None]:
+    """Import matplotlib meanwhile: it takes as long as a small fit, whose kernels free the GIL."""
+    thread = Thread(target=_import_matplotlib if wanted else None)
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()
+
+
+def _import_matplotlib() -> None:
+    with suppress(Exception):  # drawing will raise it again
+        import_module("matplotlib.figure")
+        import_module("matplotlib.backends.backend_agg")
 
 
 def _paragraphs(texts: Iterable[str], attributes: str = "") -> str:
