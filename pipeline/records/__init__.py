@@ -186,6 +186,25 @@ class Curve(Record):
 
 
 @dataclass(frozen=True)
+class Polygenic(Record):
+    """The whole score of a mixed fit, which takes the place of the sparse one:
+
+        intercept + sum(weight (x - mean)) over all predictors + sum(coef (covariate - mean)).
+
+    The arrays have a value for every column, with a weight of zero for an unused one. They are
+    None once they have been moved to the run's store of weights.
+    """
+
+    intercept: float
+    covariates: tuple[CovariateEffect, ...]
+    prior: str  # in words, for the summary
+    skill: Mapping[str, float]  # the fit's own estimate out of sample: "r2", or "auc" and the like
+    weight: np.ndarray | None = None
+    mean: np.ndarray | None = None
+    sd: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
 class TraitResult:
     """The linear score is  intercept + sum(coef x) + sum(coef (covariate - mean))."""
 
@@ -209,6 +228,7 @@ class TraitResult:
     loci: Loci | None = None
     heritability: Heritability | None = None
     error_rate: ErrorRate | None = None
+    polygenic: Polygenic | None = None
 
     def columns_mentioned(self) -> list[int]:
         tables = self.effects, self.stability, self.screen, self.path, self.loci, self.regions
