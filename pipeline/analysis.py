@@ -32,6 +32,8 @@ from .results.tsv import tsv_writer
 from .runs.cluster import runner_for
 from .runs.folder import output_folder
 from .runs.inputs import Inputs
+from .scoring.skill import sample_ids
+from .scoring.weight_store import NAME, WeightStore
 from .sources.base import Dataset, labels
 from .sources.coding import require_dosages
 from .sources.detect import open_dataset
@@ -109,7 +111,8 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
                 choices["kinship"] = [_kinship_signature(opened), places.tolist()]
         saved = output.resume(_identity(cohort, choices)) if output else None
         engine = Engine(data, runner_for(request.client), messages, saved)
-        batch = Batch(engine, cohort.names, cohort.trait, options, task != "screen", kinship)
+        weights, solving = WeightStore(output.pieces / NAME if output else None), task != "screen"
+        batch = Batch(engine, cohort.names, cohort.trait, options, solving, kinship, weights)
         models = tuple(batch.run(Task(task, data, settings, groups)))
         if all(family_named(model.family).linked for model in models):
             for name in sorted({"rescale", "transform"} & named):
@@ -126,13 +129,15 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
             data.location, data.format, *data.shape, data.has_names, "pos" in names.fields
         )
         about = task, command, _versions(), source, asdict(options) | settings
-        run = Run(*about, tuple(messages.notes), batch.failures, models, names)
+        ids = sample_ids(data) if task == "fit" else None
+        run = Run(*about, tuple(messages.notes), batch.failures, models, names, ids)
         if output:
             if request.all_stats:
                 _write_statistics(batch, run, output.staging / "statistics.tsv")
             report = task != "screen" if request.report is None else request.report
+            weights.copy(models, output.staging / NAME, link=True)
             storage.write_folder(output.staging, run, report)
-    return Result(run, inputs, request.out)
+    return Result(run, inputs, request.out, None if output else weights)
 
 
 def _stability_settings(given: dict[str, Any]) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from .sources.arrays import DaskArray
 from .sources.detect import open_dataset
 
 _CHECKS: dict[str, Any] = {"accept_sparse": ("csc", "csr"), "ensure_all_finite": "allow-nan"}
+_TILE_VALUES = 1 << 22
 
 
 def _is_lazy(X: Any) -> bool:
@@ -116,10 +117,31 @@ def _apply(coef: np.ndarray, means: np.ndarray, intercept: float, values: Any) -
     return np.where(np.isnan(values), means, values) @ coef + intercept
 
 
+def _apply_to_block(values: Any, coef: np.ndarray, means: np.ndarray) -> np.ndarray:
+    return _apply(coef, means, 0.0, values)[:, None]
+
+
+def _apply_to_all(coef: np.ndarray, means: np.ndarray, X: Any) -> Any:
+    """A few columns at a time, so that no copy of X is made whole."""
+    if not _is_lazy(X):
+        X, step = X.tocsc() if hasattr(X, "tocsc") else X, max(_TILE_VALUES // X.shape[0], 1)
+        parts = (slice(start, start + step) for start in range(0, len(coef), step))
+        return sum(_apply(coef[part], means[part], 0.0, X[:, part]) for part in parts)
+    import dask.array as da
+
+    weights, centres = (da.from_array(values, (X.chunks[1],)) for values in (coef, means))
+    arguments = X, "ij", weights, "j", centres, "j"
+    shape = {"adjust_chunks": {"j": 1}, "meta": np.empty((0, 0))}
+    return da.blockwise(_apply_to_block, "ij", *arguments, **shape).sum(axis=1)
+
+
 class _Linear(_Estimator):
     """Fitted attributes: `coef_` and `coef_se_`, of length p in the input's units, `intercept_`,
     `tuning_`, `path_` and `criterion_curve_`. The standard errors are asymptotic, not adjusted
     for selection, and NaN where the coefficient is zero.
+
+    With `mixed`, the linear score is X @ `polygenic_coef_` + `polygenic_intercept_` instead, which
+    includes the selected predictors. Both are None without it, and with a `kinship`.
     """
 
     def _keep(self, model: TraitResult) -> Self:
@@ -128,6 +150,11 @@ class _Linear(_Estimator):
         self.coef_ = np.zeros(self.n_features_in_)
         self.coef_se_ = np.full(self.n_features_in_, np.nan)
         self.coef_[effects.column], self.coef_se_[effects.column] = effects.coef, effects.se
+        self.polygenic_coef_ = self.polygenic_intercept_ = None
+        if (whole := model.polygenic) and whole.weight is not None:
+            self.polygenic_coef_ = whole.weight.astype(float)
+            self._all_means = np.nan_to_num(np.asarray(whole.mean, float))
+            self.polygenic_intercept_ = whole.intercept - self.polygenic_coef_ @ self._all_means
         scores = {f"cv_{key}": value for key, value in model.validation.items()}
         self.tuning_ = record["tuning"] | record["search"] | scores
         self.path_ = {key: arrays[f"path_{key}"].copy() for key in ("l1", "column", "coef")}
@@ -139,6 +166,15 @@ class _Linear(_Estimator):
     def _linear_score(self, X: Any) -> Any:
         """A dask or zarr array gives a lazy dask array."""
         X = self._new_data(X)
+        if (coef := getattr(self, "polygenic_coef_", None)) is not None:
+            return _apply_to_all(coef, self._all_means, X) + self.polygenic_intercept_
+        if getattr(self, "kinship", None) is not None:
+            warnings.warn(
+                "A fit with kinship= has no polygenic weights, so only the selected predictors "
+                "are used.",
+                UserWarning,
+                stacklevel=3,
+            )
         apply = partial(_apply, self.coef_[self._columns], self._means, self.intercept_)
         if not _is_lazy(X):
             return apply(X[:, self._columns])

@@ -80,32 +80,42 @@ def convert(args: Namespace) -> None:
 
 
 def predict(args: Namespace) -> None:
-    from ..scoring.predict import predictions
+    from ..scoring.predict import Scorer
+    from ..scoring.skill import in_words
 
-    result, out = api.load(args.result), local_path(args.out)
-    result._require_fit()
-    inputs = result._read(args.input, args.covar, _cluster_files(args))
+    if args.trait and not args.pheno:
+        raise SisnetError("--trait names a column of --pheno: give that too.")
+    result, out, messages = api.load(args.result), local_path(args.out), Messages(args.quiet)
+    scores = result._scores(result._run, args.sparse_only, messages)
+    inputs = result._read(args.input, args.covar, args.pheno, _cluster_files(args))
     inputs.guard(out)
     refuse_existing(out, args.overwrite)
     data = inputs.add(api.open(args.input, transpose=args.transpose, quiet=args.quiet))
     inputs.guard(out)
+    scorer = Scorer(scores, data, messages, any_samples=True)
+    truth = scorer.truth(args.pheno, args.trait) if args.pheno else None
     with _client(args) as client:
-        table = predictions(result._run, data, args.covar, client, Messages(args.quiet), True)
-    write_tsv(out, table)
-    n_traits = len(result.traits)
-    n_samples = len(table["sample"]) // n_traits
+        linear = scorer.linear(args.covar, client)
+    write_tsv(out, scorer.table(linear))
+    n_traits, n_samples = linear.shape
     print(f"Wrote {out}: {count(n_samples, 'sample')}, {count(n_traits, 'trait')}.")
+    if truth:
+        print("\n".join(in_words(truth.skill(linear))))
 
 
 def export(args: Namespace) -> None:
-    result = api.load(args.result)
-    result.export(args.out, args.format, **_given(args, "trait", "genome_build", "overwrite"))
-    intercept = result._model(args.trait).intercept
+    choices = args.format, args.trait, args.genome_build, args.overwrite, args.sparse_only
+    intercept, centred = api.load(args.result)._export(args.out, *choices)
     print(f"Wrote {args.out}. Add the intercept, {intercept!r}, to its summed scores.")
     if args.format == "plink2":
         weights, frequencies = (shlex.quote(f"{args.out}{end}") for end in ("", ".afreq"))
         score = f"--score {weights} 1 2 3 header cols=+scoresums"
         print(f"Use it with: plink2 {score} --read-freq {frequencies}")
+        Messages(args.quiet).status(
+            "plink2 skips a variant that its cohort lacks, which shifts every score alike. For it "
+            "to take its training mean, as in predict, put `center` after `header`, and add "
+            f"{centred!r} instead."
+        )
 
 
 def report(args: Namespace) -> None:

@@ -39,6 +39,7 @@ _INPUT = [
 _RESULT = _flag("result", "DIR", "the --out folder of an earlier run")
 _OUT = _flag("--out", "DIR", "the output folder; an interrupted run resumes in it", required=True)
 _OVERWRITE = _flag("--overwrite", None, "replace an earlier output")
+_SPARSE_ONLY = _flag("--sparse-only", None, "leave out a mixed fit's polygenic weights")
 _TRAITS = [
     _flag("--pheno", "FILE", "a table of traits (default: the .fam phenotype)"),
     _flag("--trait", "NAME", "a column of --pheno; repeatable", action="append"),
@@ -118,6 +119,9 @@ _COMMANDS = {
         *(_RESULT, *_INPUT, *_CLUSTER, _OVERWRITE),
         _flag("--out", "FILE.tsv", "where to write the predictions", required=True),
         _flag("--covar", "FILE", "the covariates that the fit used; repeatable", action="append"),
+        _flag("--pheno", "FILE", "known values of the traits: report R2, or AUC, with an interval"),
+        _flag("--trait", "NAME", "which column of --pheno; repeatable", action="append"),
+        _SPARSE_ONLY,
     ],
     ("export", "write a model as a scoring file for other tools"): [
         *(_RESULT, _OVERWRITE),
@@ -125,6 +129,7 @@ _COMMANDS = {
         _flag("--format", None, "(default plink2)", choices=("plink2", "pgs"), default="plink2"),
         _flag("--trait", "NAME", "which trait, if there are several"),
         _flag("--genome-build", "NAME", "for the PGS header (default NR)", default="NR"),
+        _SPARSE_ONLY,
     ],
     ("report", "write DIR/report.html from a saved result"): [
         *(_RESULT, _OVERWRITE),

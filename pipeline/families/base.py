@@ -10,6 +10,8 @@ import numpy as np
 from ..errors import SisnetError, some
 from ..solvers.problem import Path, Problem
 
+FEWEST_FOR_INTERVAL = 5  # samples
+
 
 @dataclass(frozen=True)
 class Column:
@@ -50,6 +52,22 @@ class Scoring(NamedTuple):
     target: np.ndarray
     basis: np.ndarray
     weights: np.ndarray | None = None
+
+
+class Accuracy(NamedTuple):
+    """With a 95% interval. NaN is what the samples leave undefined."""
+
+    measure: str
+    value: float
+    low: float = np.nan
+    high: float = np.nan
+
+
+def half_width(variance: float, df: int) -> float:
+    """Of a 95% interval by Student's t."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(df, 0.975) * np.sqrt(variance))
 
 
 class Design(Protocol):
@@ -129,6 +147,19 @@ class Family(ABC):
     def ranking_skill(self, linear: np.ndarray) -> dict[str, float]:
         """Measures of skill besides the deviance; NaN where these samples leave one undefined."""
         return {}
+
+    def accuracy(self, linear: np.ndarray, training_mean: float) -> Accuracy:
+        """Of predictions for these samples: R2, against predicting the training mean.
+
+        The interval is by the delta method, on the log of the ratio of the two sums of squares.
+        """
+        errors, spread = (self.y - self.mean(linear)) ** 2, (self.y - training_mean) ** 2
+        ratio = errors.sum() / spread.sum() if spread.any() else np.nan
+        if len(errors) < FEWEST_FOR_INTERVAL or not ratio > 0:
+            return Accuracy("r2", float(1 - ratio))
+        influence = errors / errors.mean() - spread / spread.mean()
+        reach = half_width(influence.var(ddof=1) / len(errors), len(errors) - 1)
+        return Accuracy("r2", *(1 - ratio * np.exp([0, reach, -reach])).tolist())
 
     @abstractmethod
     def null_fit(self, basis: np.ndarray) -> NullFit: ...

@@ -9,7 +9,7 @@ from ..solvers.glm import Glm
 from ..solvers.logistic import Logistic
 from ..solvers.problem import Path
 from ..solvers.tails import NODES, Cumulants, tail_factors
-from .base import Column, NullFit, fixed_terms
+from .base import FEWEST_FOR_INTERVAL, Accuracy, Column, NullFit, fixed_terms, half_width
 from .likelihood import LikelihoodFamily
 
 MIN_CLASS, FEW_CASES = 3, 20
@@ -115,11 +115,27 @@ class Binomial(LikelihoodFamily):
         return tail_factors(weights, z, cumulants, state.clip(-23, 23))
 
     def ranking_skill(self, linear: np.ndarray) -> dict[str, float]:
-        cases, controls = linear[self.y == 1], np.sort(linear[self.y == 0])
+        cases, controls = linear[self.y == 1], linear[self.y == 0]
         if not (len(cases) and len(controls)):
             return {"auc": np.nan}
-        below = np.searchsorted(controls, cases, "left") + np.searchsorted(controls, cases, "right")
-        return {"auc": float(below.mean() / (2 * len(controls)))}
+        return {"auc": float(_share_below(cases, controls).mean())}
+
+    def accuracy(self, linear: np.ndarray, training_mean: float) -> Accuracy:
+        """The AUC. Its interval is on the logit scale, with DeLong's variance."""
+        auc, sides = self.ranking_skill(linear)["auc"], (linear[self.y == 1], linear[self.y == 0])
+        if (fewest := min(map(len, sides))) < FEWEST_FOR_INTERVAL or auc in (0, 1):
+            return Accuracy("auc", auc)
+        variance = sum(_share_below(a, b).var(ddof=1) / len(a) for a, b in (sides, sides[::-1]))
+        reach = half_width(variance, fewest - 1) / (auc * (1 - auc))
+        limits = self.mean(np.log(auc / (1 - auc)) + np.array([-reach, reach]))
+        return Accuracy("auc", auc, *limits.tolist())
+
+
+def _share_below(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each value, the share of the others that are below it. A tie counts as a half."""
+    others = np.sort(others)
+    below = np.searchsorted(others, values, "left") + np.searchsorted(others, values, "right")
+    return below / (2 * len(others))
 
 
 FAMILY = Binomial

@@ -3,15 +3,17 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
+from typing import Protocol
 
 import numpy as np
 
 from ..errors import RunError, SisnetError, count, some
 from ..messages import Messages
 from ..options import Options
-from ..records import TraitResult
+from ..records import Training, TraitResult
 from ..records.model_file import pack, read_trait, unpack, write_trait
 from ..runs.memory import estimate, step_bytes
+from ..sources.base import Dataset
 from .engine import Engine, Plan, together
 from .kinship import GenotypeKinship, Kinship
 from .mixed import MixedModel
@@ -20,6 +22,14 @@ from .trait import Trait
 
 MAX_BATCH = 64
 Planner = Callable[[NullModel], Plan[TraitResult]]
+
+
+class Shelf(Protocol):
+    """Where each trait's polygenic weights go as it finishes, so that they leave memory."""
+
+    def put(self, group: str, model: TraitResult, data: Dataset) -> TraitResult: ...
+
+    def holds(self, model: TraitResult) -> bool: ...
 
 
 class Batch:
@@ -33,12 +43,14 @@ class Batch:
         options: Options,
         solving: bool,
         kinship: Kinship | None = None,
+        shelf: Shelf | None = None,
     ) -> None:
         self.engine, self.build, self.options, self.solving = engine, build, options, solving
         own = GenotypeKinship(engine.data, None, options.maf, options.max_missing)
         self.kinship = (kinship or own) if options.mixed else None
         self.models: dict[str, TraitResult] = {}
         self.failures: dict[str, str] = {}
+        self.shelf = shelf
         self.slots = {name: f"trait-{i}" for i, name in enumerate(names)}
 
     def null_model(self, name: str, messages: Messages) -> NullModel:
@@ -61,7 +73,9 @@ class Batch:
         engine, names, say = self.engine, list(self.slots), self.engine.messages.status
         for name in names:
             if arrays := engine.saved.get(self.slots[name]):
-                self.models[name] = read_trait(unpack(arrays["record"]), arrays)
+                model = read_trait(unpack(arrays["record"]), arrays)
+                if not self.shelf or self.shelf.holds(model):
+                    self.models[name] = model
         if self.models:
             say(f"Resuming: skipping {count(len(self.models), 'trait')} already finished.")
         waiting = self._null_models([name for name in names if name not in self.models])
@@ -109,6 +123,12 @@ class Batch:
         name = null.trait.name
         try:
             model = yield from plan(null)
+            if self.shelf:
+                model = self.shelf.put(self.slots[name], model, self.engine.data)
+            if self.solving:
+                members = np.bincount(null.trait.rows, minlength=self.engine.data.n_samples)
+                mean = float(null.trait.response.y.mean())
+                model = replace(model, training=Training(mean, np.packbits(members)))
             self.models[name] = replace(model, notes=(*notes, *model.notes))
         except SisnetError as error:
             return self._fail(name, error)

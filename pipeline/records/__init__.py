@@ -202,6 +202,22 @@ class Polygenic(Record):
     weight: np.ndarray | None = None
     mean: np.ndarray | None = None
     sd: np.ndarray | None = None
+    group: str = ""  # where they are in the store
+    digest: str = ""  # of them and of the predictors' names
+
+
+@dataclass(frozen=True)
+class Training(Record):
+    """A trait's training set."""
+
+    mean: float  # of the trait, as coded and transformed
+    members: np.ndarray | None  # a bit for each of the input's samples, by `np.packbits`
+
+
+@dataclass(frozen=True)
+class SampleIds:
+    iids: list[str]
+    fids: list[str] | None
 
 
 @dataclass(frozen=True)
@@ -229,6 +245,7 @@ class TraitResult:
     heritability: Heritability | None = None
     error_rate: ErrorRate | None = None
     polygenic: Polygenic | None = None
+    training: Training | None = None
 
     def columns_mentioned(self) -> list[int]:
         tables = self.effects, self.stability, self.screen, self.path, self.loci, self.regions
@@ -258,6 +275,7 @@ class Run:
     failures: Mapping[str, str]
     traits: tuple[TraitResult, ...]
     names: Names
+    samples: SampleIds | None = None  # of the input, for a fit
 
 
 def peak_edges(n_bins: int, n_features: int) -> np.ndarray:

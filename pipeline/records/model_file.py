@@ -6,11 +6,12 @@ One writer, for the current version, and a reader for every version that was eve
 import json
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+from xxhash import xxh3_64_hexdigest
 
 from .. import records
 from . import VARIANT_FIELDS, Counts, Input, Names, Run, TraitResult, peak_edges
@@ -26,6 +27,7 @@ _DETAILS = {
     "curve": records.Curve,
     "regions": records.Regions,
 }
+_POLYGENIC = ("intercept", "covariates", "prior", "skill", "group", "digest")
 _INTERVAL = ("ci_low", "ci_high")
 _LOCI = ("lead", "column", "pip", "neg_log10_p", "r2")
 
@@ -90,10 +92,35 @@ def write_trait(result: TraitResult) -> tuple[Json, Arrays]:
         "loci": result.loci and _rows(result.loci, _LOCI),
         "heritability": result.heritability and vars(result.heritability),
         "error_rate": result.error_rate and vars(result.error_rate),
+        "polygenic": result.polygenic and _write_polygenic(result.polygenic),
+        "training": None,
     }
     tables = {table: vars(record) for table in _DETAILS if (record := getattr(result, table))}
     arrays = {_key(table, k): v for table, named in tables.items() for k, v in named.items()}
+    if training := result.training:
+        arrays["training"] = training.members
+        document["training"] = {"mean": training.mean, "digest": _digest(training.members)}
     return document, {key: values for key, values in arrays.items() if values is not None}
+
+
+def _write_polygenic(whole: records.Polygenic) -> Json:
+    skill = {name: float(value) for name, value in whole.skill.items() if np.isfinite(value)}
+    about = {key: getattr(whole, key) for key in _POLYGENIC}
+    return about | {"covariates": [vars(term) for term in whole.covariates], "skill": skill}
+
+
+def _read_polygenic(about: Json) -> records.Polygenic:
+    covariates = tuple(records.CovariateEffect(**term) for term in about["covariates"])
+    return replace(records.Polygenic(**{k: about[k] for k in _POLYGENIC}), covariates=covariates)
+
+
+def _digest(array: np.ndarray | None) -> str | None:
+    return None if array is None else xxh3_64_hexdigest(array.tobytes())
+
+
+def _vouched(array: np.ndarray | None, digest: str | None) -> np.ndarray | None:
+    """An array of details.npz, unless that is from another run than model.json."""
+    return array if _digest(array) == digest else None
 
 
 def write(run: Run) -> tuple[Json, list[Arrays]]:
@@ -110,6 +137,9 @@ def write(run: Run) -> tuple[Json, list[Arrays]]:
             values = names.of(columns, name)
             arrays[key] = np.array(values, np.int64) if name == "pos" else pack(values)
     about = {key: value for key, value in vars(run).items() if key != "names"}
+    if run.samples:
+        details[0]["samples"] = pack(vars(run.samples))
+    about["samples"] = _digest(details[0].get("samples"))
     document = {"format_version": VERSION, **about, "input": vars(run.input), "traits": traits}
     return document, list(details)
 
@@ -140,6 +170,9 @@ def read_trait(trait: Json, arrays: Arrays) -> TraitResult:
         for table, kind in _DETAILS.items()
         if any(key.startswith(table) for key in arrays)
     }
+    if training := trait["training"]:
+        members = _vouched(arrays.get("training"), training["digest"])
+        training = records.Training(float(training["mean"]), members)
     return TraitResult(
         trait["trait"],
         trait["family"],
@@ -158,6 +191,8 @@ def read_trait(trait: Json, arrays: Arrays) -> TraitResult:
         loci=None if trait["loci"] is None else records.Loci(**_columns(trait["loci"], _LOCI)),
         heritability=trait["heritability"] and records.Heritability(**trait["heritability"]),
         error_rate=trait["error_rate"] and records.ErrorRate(**trait["error_rate"]),
+        polygenic=trait["polygenic"] and _read_polygenic(trait["polygenic"]),
+        training=training,
     )
 
 
@@ -186,20 +221,22 @@ def _read_names(traits: list[Json], details: list[Arrays], source: Input) -> Nam
 def _read_version_2(document: Json, details: list[Arrays]) -> Run:
     source, traits = Input(**document["input"]), document["traits"]
     about = {key: document[key] for key in ("task", "command", "versions", "options", "failures")}
+    samples = _vouched(details[0].get("samples"), document["samples"])
     return Run(
         **about,
         input=source,
         notes=tuple(document["notes"]),
         traits=tuple(map(read_trait, traits, details)),
         names=_read_names(traits, details, source),
+        samples=None if samples is None else records.SampleIds(**unpack(samples)),
     )
 
 
 def _read_version_1(document: Json, details: list[Arrays]) -> Run:
-    """It had no loci, intervals or polygenic term."""
-    absent = dict.fromkeys(("loci", "heritability", "error_rate"))
+    """It had no loci, intervals, polygenic term or record of the training set."""
+    absent = dict.fromkeys(("loci", "heritability", "error_rate", "polygenic", "training"))
     traits = [trait | absent for trait in document["traits"]]
-    return _read_version_2(document | {"traits": traits}, details)
+    return _read_version_2(document | {"traits": traits, "samples": None}, details)
 
 
 READERS: dict[int, Callable[[Json, list[Arrays]], Run]] = {1: _read_version_1, 2: _read_version_2}

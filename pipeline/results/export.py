@@ -6,17 +6,19 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import SisnetError, some
+from ..errors import SisnetError, count, some
 from ..families import family_named
 from ..files import atomic, is_url, open_binary, refuse_existing
 from ..messages import Messages
-from ..records import Input, Run, TraitResult
+from ..records import Input, TraitResult
 from ..runs.inputs import Inputs
 from ..scoring.alleles import seen
 from ..scoring.locating import known_chromosomes, predictor_table
+from ..scoring.whole import Scores
 from ..sources.base import Features, labels
 from ..sources.chromosomes import UNPLACED, catalog_names
 from ..sources.detect import open_dataset
@@ -30,18 +32,30 @@ _BUILDS = {
     **dict.fromkeys(("ncbi35", "hg17"), "NCBI35"),
     **dict.fromkeys(("nr", ""), "NR"),
 }
+_ID_ADVICE = (
+    "plink2 --score matches by id: export with --format pgs, or refit after plink2 "
+    "--set-all-var-ids."
+)
 File = tuple[list[str], list[np.ndarray]]  # the lines of its header, and its columns
 
 
+class Intercepts(NamedTuple):
+    """To add to the sum of weight x dosage, and to that of weight x (dosage - mean)."""
+
+    plain: float
+    centred: float
+
+
 def export(
-    run: Run,
-    model: TraitResult,
+    scores: Scores,
     path: Path,
     format: str,
     genome_build: str,
     overwrite: bool,
     inputs: Inputs,
-) -> None:
+) -> Intercepts:
+    """`scores` are of one trait."""
+    run, model = scores.run, scores.of(scores.run.traits[0])
     effects = model.effects
     if format not in ("plink2", "pgs"):
         raise SisnetError(f"format is {format!r}: choose from plink2, pgs.")
@@ -53,7 +67,8 @@ def export(
         raise SisnetError(f"the model of {model.trait!r} is empty, so there is nothing to export.")
     order = np.argsort(effects.column)
     variants = predictor_table(run, effects.column[order])
-    variants |= {"coef": effects.coef[order], "mean": effects.mean[order]}
+    variants |= {"coef": effects.coef[order], "mean": effects.mean[order], "sd": effects.sd[order]}
+    centred, intercept = model.intercept + float(effects.coef @ effects.mean), model.intercept
     paths = [path, *[Path(f"{path}.afreq")] * (format == "plink2")]
     inputs.guard(*paths)
     for target in paths:
@@ -61,13 +76,46 @@ def export(
     if format == "plink2":
         if genome_build != "NR":
             Messages().warn("--genome-build has no effect without --format pgs.")
-        _check_ids(variants, run.input)
+        if scores.store:
+            times = Counter(run.names.fields["id"].tolist())
+            kept = np.array([times[name] == 1 and name != "." for name in variants["feature"]])
+            variants, shift = _only(variants, kept, "no id of their own", _ID_ADVICE)
+            intercept += shift
+        else:
+            _check_ids(variants, run.input)
         files = _plink2(variants, model.counts.samples)
     else:
+        if scores.store:
+            placed = (variants["pos"] > 0) & ~np.isin(variants["chrom"], UNPLACED)
+            kept, lack = placed | (variants["feature"] != "."), "neither an id nor a position"
+            variants, shift = _only(variants, kept, lack, "A PGS Catalog file needs one of them.")
+            intercept += shift
         files = [_pgs(variants, model, genome_build, known_chromosomes(run))]
     with ExitStack() as stack:  # no file takes its name until all are whole
         for target, file in zip(paths, files, strict=True):
             _write(stack.enter_context(atomic(target)), *file)
+    return Intercepts(intercept, centred)
+
+
+def _only(variants: Features, kept: np.ndarray, lack: str, advice: str) -> tuple[Features, float]:
+    """Without the variants that a file cannot name, and what they add at their training means."""
+    if kept.all():
+        return variants, 0.0
+    sizes = np.abs(variants["coef"]) * variants["sd"]
+    share = sizes[~kept].sum() / sizes.sum()
+    heaviest = labels(variants)[~kept][np.argsort(-sizes[~kept], kind="stable")]
+    text = (
+        f"{(~kept).sum():,} of the score's {count(len(kept), 'variant')} have {lack} "
+        f"({some(heaviest)}), and {share:.1%} of its weight."
+    )
+    if share > 0.5:
+        raise SisnetError(f"{text} {advice}")
+    Messages().warn(
+        f"{text} They are left out, and the intercept has them at their training means, so the "
+        f"exported score differs from that of predict. {advice}"
+    )
+    shift = float(variants["coef"][~kept] @ variants["mean"][~kept])
+    return {name: values[kept] for name, values in variants.items()}, shift
 
 
 def _write(path: Path, header: list[str], columns: list[np.ndarray]) -> None:

@@ -116,6 +116,8 @@ def summary(model: TraitResult, names: Names) -> Columns:
     if about := model.heritability:
         row |= {"heritability": about.value, "heritability_se": about.se}
         row |= _fields(about, ("inflation_before", "inflation_after"))
+    if whole := model.polygenic:
+        row |= {"prior": whole.prior} | {f"expected_{k}": v for k, v in whole.skill.items()}
     return {name: [value] for name, value in row.items()}
 
 

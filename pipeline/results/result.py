@@ -1,6 +1,8 @@
 """What `sisnet.fit`, `sisnet.screen` and `sisnet.stability` return."""
 
 import os
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,13 +13,17 @@ from ..messages import Messages
 from ..records import Run
 from ..runs.folder import output_folder
 from ..runs.inputs import Inputs
+from ..scoring.weight_store import NAME, WeightStore
+from ..scoring.whole import Scores
 from . import layout, report, storage, summary
-from .export import export
+from .export import Intercepts, export
 from .tsv import Table
 from .view import View
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
+
+    from ..scoring.predict import Scorer
 
 
 def frame(table: Table | np.ndarray) -> "DataFrame":
@@ -30,12 +36,20 @@ class Result(View):
     """The outcome for one trait or many. Its tables are pandas frames, long over traits."""
 
     def __init__(
-        self, run: Run, inputs: Inputs | None = None, home: str | os.PathLike[str] | None = None
+        self,
+        run: Run,
+        inputs: Inputs | None = None,
+        home: str | os.PathLike[str] | None = None,
+        weights: WeightStore | None = None,
     ) -> None:
-        """`inputs` are what the run read, and `home` the folder or model file that holds it."""
+        """`inputs` are what the run read, and `home` the folder or model file that holds it. Any
+        polygenic weights are there too, or else in `weights`.
+        """
         super().__init__(run)
         self._inputs = Inputs(inputs, run.input.location)
         self._home = None if home is None else Path(locate(home))
+        self._folder = self._home and (self._home.parent if self._home.is_file() else self._home)
+        self._weights = weights or WeightStore(self._folder and self._folder / NAME)
 
     @property
     def failures(self) -> dict[str, str]:
@@ -52,7 +66,7 @@ class Result(View):
 
     @property
     def summary(self) -> "DataFrame":
-        """A row a trait: sizes, intercept, tuning, passes and any cross-validated scores."""
+        """A row a trait: sizes, intercept, tuning, passes, and any prior and estimates of skill."""
         return frame(layout.stacked(layout.summary, self._run))
 
     @property
@@ -116,21 +130,53 @@ class Result(View):
         return frame({name: values for name, values in vars(curve).items() if values is not None})
 
     def predict(
-        self, data: Any, covariates: Any = None, *, client: Any = None, quiet: bool = False
+        self,
+        data: Any,
+        covariates: Any = None,
+        *,
+        client: Any = None,
+        quiet: bool = False,
+        sparse_only: bool = False,
     ) -> np.ndarray:
         """The trait, or the probability of being a case, in the order of the data's samples.
 
-        Of shape (samples,) for one trait, and (samples, traits) for several.
+        Of shape (samples,) for one trait, and (samples, traits) for several. A mixed fit uses its
+        weights of all predictors, or with `sparse_only` just the selected ones.
         """
-        table = self._predictions(data, covariates, client, Messages(quiet))
+        table = self._predictions(data, covariates, client, quiet, sparse_only)
         values = table["prediction"].reshape(len(self.traits), -1)
         return values[0] if len(self.traits) + len(self.failures) == 1 else values.T
 
     def predict_table(
-        self, data: Any, covariates: Any = None, *, client: Any = None, quiet: bool = False
+        self,
+        data: Any,
+        covariates: Any = None,
+        *,
+        client: Any = None,
+        quiet: bool = False,
+        sparse_only: bool = False,
     ) -> "DataFrame":
         """`predict` with sample ids, and with the linear score where a trait is binary."""
-        return frame(self._predictions(data, covariates, client, Messages(quiet)))
+        return frame(self._predictions(data, covariates, client, quiet, sparse_only))
+
+    def evaluate(
+        self,
+        data: Any,
+        y: Any,
+        covariates: Any = None,
+        *,
+        trait: str | Sequence[str] | None = None,
+        client: Any = None,
+        quiet: bool = False,
+        sparse_only: bool = False,
+    ) -> "DataFrame":
+        """The R2 of `predict`, or the AUC for a binary trait, with a 95% interval.
+
+        A row for each trait and `group` of samples: "held out", "training", or "unknown" where
+        ids do not tell. `y` is as for `sisnet.fit`, and `trait` picks among its columns.
+        """
+        scorer = self._scorer(data, quiet, sparse_only)
+        return frame(scorer.truth(y, trait).skill(scorer.linear(covariates, client)))
 
     def save(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, report: bool = True
@@ -139,6 +185,7 @@ class Result(View):
         with output_folder(path, storage.OUTPUTS, overwrite, self._inputs) as output:
             output.resume({"the command": "save"})
             output.keep_others = True
+            self._weights.copy(self._run.traits, output.staging / NAME)
             storage.write_folder(output.staging, self._run, report)
             if others := output.left_by_another():
                 Messages().warn(
@@ -153,11 +200,13 @@ class Result(View):
         trait: str | None = None,
         genome_build: str = "NR",
         overwrite: bool = False,
-    ) -> None:
-        """Write one trait's weights for `plink2 --score` ("plink2") or the PGS Catalog ("pgs")."""
-        self._require_fit()
-        target = local_path(path)
-        export(self._run, self._model(trait), target, format, genome_build, overwrite, self._read())
+        sparse_only: bool = False,
+    ) -> float:
+        """Write one trait's weights for `plink2 --score` ("plink2") or the PGS Catalog ("pgs").
+
+        They are those that `predict` uses. Returns the intercept to add to the summed scores.
+        """
+        return self._export(path, format, trait, genome_build, overwrite, sparse_only).plain
 
     def __repr__(self) -> str:
         return summary.as_text(self._run)
@@ -168,16 +217,39 @@ class Result(View):
     def _read(self, *more: Any) -> Inputs:
         """What no output may replace: the fit's inputs, the saved result itself, and `more`."""
         inputs = Inputs(self._inputs, self._home, *more)
-        if self._home:
-            folder = self._home.parent if self._home.is_file() else self._home
-            inputs.add([folder / name for name in storage.OUTPUTS])
+        if self._folder:
+            inputs.add([self._folder / name for name in storage.OUTPUTS])
         return inputs
 
-    def _predictions(self, data: Any, covariates: Any, client: Any, messages: Messages) -> Table:
+    def _scores(self, run: Run, sparse_only: bool, messages: Messages) -> Scores:
+        self._require_fit()
+        return Scores(run, None if sparse_only else self._weights, messages)
+
+    def _export(
+        self,
+        path: str | os.PathLike[str],
+        format: str,
+        trait: str | None,
+        genome_build: str,
+        overwrite: bool,
+        sparse_only: bool,
+    ) -> Intercepts:
+        self._require_fit()
+        target, run = local_path(path), replace(self._run, traits=(self._model(trait),))
+        scores = self._scores(run, sparse_only, Messages())
+        return export(scores, target, format, genome_build, overwrite, self._read())
+
+    def _scorer(self, data: Any, quiet: bool, sparse_only: bool) -> "Scorer":
         """The samples of a `Dataset` stay as they are, since its owner knows their order."""
-        from ..scoring.predict import predictions  # loads numba and Dask
+        from ..scoring.predict import Scorer  # loads numba and Dask
         from ..sources.detect import open_dataset
 
-        self._require_fit()
+        scores = self._scores(self._run, sparse_only, messages := Messages(quiet))
         opened = open_dataset(data, messages)
-        return predictions(self._run, opened, covariates, client, messages, opened is not data)
+        return Scorer(scores, opened, messages, opened is not data)
+
+    def _predictions(
+        self, data: Any, covariates: Any, client: Any, quiet: bool, sparse_only: bool
+    ) -> Table:
+        scorer = self._scorer(data, quiet, sparse_only)
+        return scorer.table(scorer.linear(covariates, client))

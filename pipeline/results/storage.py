@@ -11,6 +11,7 @@ from ..errors import SisnetError
 from ..files import atomic
 from ..options import FAMILIES
 from ..records import Run, model_file
+from ..scoring import weight_store
 from . import layout
 from .report import write_report
 from .tsv import write_tsv
@@ -23,7 +24,7 @@ TABLES = (
     "stability.tsv",
     "statistics.tsv",
 )
-OUTPUTS = (*TABLES, "details.npz", "report.html", "model.json")
+OUTPUTS = (*TABLES, weight_store.NAME, "details.npz", "report.html", "model.json")
 
 
 def write_folder(folder: Path, run: Run, report: bool) -> None:
@@ -47,7 +48,7 @@ def write_folder(folder: Path, run: Run, report: bool) -> None:
 
 
 def read_folder(location: Path) -> Run:
-    """model.json alone is enough to predict, so details.npz may be absent."""
+    """Prediction does not need details.npz, so it may be absent."""
     path = damaged = location if location.is_file() else location / "model.json"
     if not path.is_file():
         raise SisnetError(f"{path}: no such file. Name the --out folder of a finished run.")
@@ -79,8 +80,10 @@ def _validated(run: Run) -> Run:
     if not run.traits or run.task not in ("fit", "screen", "stability"):
         raise ValueError("it holds no result")
     for model in run.traits:
-        effects, terms = model.effects, [x for t in model.covariates for x in (t.coef, t.mean)]
-        numbers = np.array([model.intercept, *effects.coef, *effects.mean, *terms], float)
+        effects, scores = model.effects, (model, model.polygenic or model)
+        terms = [x for score in scores for t in score.covariates for x in (t.coef, t.mean)]
+        terms += [score.intercept for score in scores]
+        numbers = np.array([*effects.coef, *effects.mean, *terms], float)
         if not np.isfinite(numbers).all() or model.family not in FAMILIES:
             raise ValueError("a coefficient is not a finite number, or the family is unknown")
         if not all(0 <= column < run.input.n_features for column in effects.column):

@@ -57,6 +57,15 @@ def polygenic(model: TraitResult) -> list[str]:
     return [text]
 
 
+def whole_score(model: TraitResult) -> list[str]:
+    if not (whole := model.polygenic):
+        return []
+    lines = [f"Predictions use weights for all predictors. Prior: {whole.prior.rstrip('.')}."]
+    if skill := [f"{_SCORES.get(k, k)} {v:.3f}" for k, v in whole.skill.items() if v == v]:
+        lines.append(f"The fit's own estimate of skill in new samples: {', '.join(skill)}.")
+    return lines
+
+
 def findings(model: TraitResult, names: Names) -> list[str]:
     """Sentences, the headline first."""
     samples = count(model.counts.samples, "sample")
@@ -88,7 +97,7 @@ def findings(model: TraitResult, names: Names) -> list[str]:
         f"{model.family}, {how}).",
         f"Stopped after {count(model.search.passes, 'pass')}: {model.search.stopped}.",
     ]
-    lines[1:1] = polygenic(model)
+    lines[1:1] = polygenic(model) + whole_score(model)
     if rate:
         lines.append(
             f"A locus needs p < {10**-rate.neg_log10_p:.2g}: the predictors count as "
@@ -104,6 +113,7 @@ def findings(model: TraitResult, names: Names) -> list[str]:
         )
     if not size:
         advice = "--criterion cv if the aim is prediction, `sisnet stability` to rank weak signals"
+        advice = advice.partition(", ")[2] if model.polygenic else advice
         advice = "more samples" if tuning.criterion == "cv" else advice
         lines.append(
             "Nothing was selected: no predictor stands out from chance. The strongest candidates "

@@ -48,7 +48,9 @@ class Saved:
 def written_by_sisnet(path: Path) -> bool:
     """Whether something under an output's name is such an output, and not the user's own."""
     if path.is_dir():
-        return path.suffix == ".zarr" and (path / "zarr.json").is_file()
+        if path.suffix != ".zarr" or not (about := path / "zarr.json").is_file():
+            return False
+        return path.stem != "weights" or b'"sisnet_weights"' in about.read_bytes()
     with suppress(OSError), open(path, "rb") as file:
         start = file.read(500)
         marks = {".tsv": start.startswith(b"trait\t"), ".html": b'content="sisnet"' in start}

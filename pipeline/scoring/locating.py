@@ -1,4 +1,4 @@
-"""Match a saved model's selected predictors, settle what is ambiguous, and say what was done."""
+"""Match a saved model's predictors, settle what is ambiguous, and say what was done."""
 
 from collections import Counter
 
@@ -32,12 +32,15 @@ def known_chromosomes(run: Run) -> tuple[str, ...]:
     return tuple(set(run.names.fields["chrom"].tolist()) - {""}) if run.input.variants else ()
 
 
-def locate_selected(run: Run, data: Dataset, messages: Messages) -> tuple[Features, Matches]:
-    """The selected predictors by column, among the runners-up, which bear witness to the strand."""
-    selected = np.concatenate([model.effects.column for model in run.traits])
+def locate(
+    run: Run, selected: np.ndarray, every: bool, data: Dataset, messages: Messages
+) -> tuple[Features, Matches]:
+    """The `selected` columns, among others that bear witness to the strand: the runners-up, or
+    else `every` column that the run names.
+    """
     others = [c for m in run.traits if m.search for c, _ in m.search.strongest_outside]
     witnesses = np.array(others if run.input.variants and len(selected) else [], np.int64)
-    ours = predictor_table(run, np.union1d(selected, witnesses))
+    ours = predictor_table(run, run.names.column if every else np.union1d(selected, witnesses))
     found = match(ours, run.input, data, known_chromosomes(run))
     used = np.isin(ours["column"], selected)
     _settle_duplicates(run, data, ours, found, used & (found.column >= 0), messages)

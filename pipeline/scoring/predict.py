@@ -1,7 +1,7 @@
-"""Linear scores of saved models on any data, reading only the selected columns."""
+"""Linear scores of saved models on any data, reading only the chunks that have a weight."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
@@ -9,58 +9,158 @@ import numpy as np
 
 from ..errors import SisnetError, count, some
 from ..families import family_named
-from ..fitting.engine import Engine, Gathered, Step, ask
+from ..fitting.engine import Engine, ask
 from ..messages import Messages
 from ..records import Run, TraitResult
 from ..runs.cluster import runner_for
-from ..screening.block import InfiniteValueError
+from ..screening.block import Block
+from ..screening.sums import weighted_sums
+from ..screening.visits import Visit
 from ..sources.base import Dataset, Features, labels
 from ..sources.concat import Concat
 from ..sources.multiallelic import alt_shares
 from .alleles import wanted_alts
 from .covariates import covariate_part
 from .joins import marked
-from .locating import locate_selected
+from .locating import locate
 from .matching import How, Matches
+from .skill import Truth, is_ranked
+from .whole import Scores
 
-_TILE_VALUES = 1 << 22
+PASS_WEIGHTS = 1 << 22  # terms x traits in one pass over the data, unless one trait has more
+# The intercept with the absent predictors at their means, and each predictor's weight and mean.
+_Weights = tuple[float, np.ndarray, np.ndarray]
+_Sums = tuple[np.ndarray, int]  # and the number of missing values
 
 
-def predictions(
-    run: Run,
-    data: Dataset,
-    covariates: Any,
-    client: Any,
-    messages: Messages,
-    any_samples: bool = False,
-) -> dict[str, np.ndarray]:
-    """A table, long over traits.
+class Scorer:
+    """A run's scores, matched to a data set. `data` has the samples that they will be for.
 
     With `any_samples`, a file that holds none of the predictors has no say in who is scored.
     """
-    families = [family_named(model.family) for model in run.traits]
-    ours, found = locate_selected(run, data, messages)
-    if any_samples:
-        data, found = _needed_files(data, found, np.isin(ours["column"], _selected(run)))
-    for note in data.notes:
-        messages.note(note)
-    engine = Engine(data, runner_for(client), messages)
-    linear = _predictor_part(run, ours, found, engine).T
-    linear += covariate_part(run.traits, covariates, engine).T
-    table = {
-        "sample": np.tile(np.array(data.sample_ids or range(data.n_samples), object), len(linear)),
-        "trait": np.repeat(np.array([model.trait for model in run.traits], object), data.n_samples),
-        "prediction": np.hstack([f.mean(row) for f, row in zip(families, linear, strict=True)]),
-    }
-    if any(family.linked for family in families):
-        table["linear_score"] = linear.ravel()
-    if data.samples and data.samples.fids and len(set(data.samples.iids)) < data.n_samples:
-        table["fid"] = np.tile(np.array(data.samples.fids, object), len(linear))
-    return table
+
+    def __init__(
+        self, scores: Scores, data: Dataset, messages: Messages, any_samples: bool = False
+    ) -> None:
+        self.scores, self.run, self.messages = scores, scores.run, messages
+        columns = scores.used()
+        self.ours, found = locate(self.run, columns, scores.store is not None, data, messages)
+        self.used = np.isin(self.ours["column"], columns)
+        self.data, self.found = (
+            _needed_files(data, found, self.used) if any_samples else (data, found)
+        )
+        for note in self.data.notes:
+            messages.note(note)
+        if ranked := [model.trait for model in self.run.traits if is_ranked(self.run, model)]:
+            messages.note(
+                f"{some(ranked)} had --transform rank, so predictions are on the transformed "
+                "scale: normal scores, not the trait's own units."
+            )
+
+    def truth(self, y: Any, traits: Any) -> Truth:
+        return Truth(self.run, self.data, y, traits, self.messages)
+
+    def linear(self, covariates: Any, client: Any) -> np.ndarray:
+        """(traits, samples). A missing value, or an absent predictor, takes its training mean."""
+        engine, models = Engine(self.data, runner_for(client), self.messages), self.run.traits
+        linear = covariate_part(
+            list(map(self.scores.without_effects, models)), covariates, engine
+        ).T
+        terms = _Terms(self.ours, self.found, self.used, engine)
+        step, n_missing = max(PASS_WEIGHTS // max(len(terms.rows), 1), 1), 0
+        for start in range(0, len(models), step):
+            part, n_missing = terms.score(models[start : start + step], self._weights)
+            linear[start : start + step] += part
+        if n_missing:
+            self.messages.note(f"Imputed {count(n_missing, 'missing value')} by the training mean.")
+        return linear
+
+    def table(self, linear: np.ndarray) -> dict[str, np.ndarray]:
+        """Long over traits."""
+        data, models = self.data, self.run.traits
+        families = [family_named(model.family) for model in models]
+        table = {
+            "sample": np.tile(
+                np.array(data.sample_ids or range(data.n_samples), object), len(linear)
+            ),
+            "trait": np.repeat(np.array([model.trait for model in models], object), data.n_samples),
+            "prediction": np.hstack([f.mean(row) for f, row in zip(families, linear, strict=True)]),
+        }
+        if any(family.linked for family in families):
+            table["linear_score"] = linear.ravel()
+        if data.samples and data.samples.fids and len(set(data.samples.iids)) < data.n_samples:
+            table["fid"] = np.tile(np.array(data.samples.fids, object), len(linear))
+        return table
+
+    def _weights(self, model: TraitResult) -> _Weights:
+        score, absent = self.scores.of(model), self.found.column < 0
+        coef, mean = np.zeros((2, len(absent)))
+        rows = np.searchsorted(self.ours["column"], score.effects.column)
+        coef[rows], mean[rows] = score.effects.coef, score.effects.mean
+        _check_absent(self.run, score, absent[rows], self.data.location, self.messages)
+        lost = model.effects.column[
+            absent[np.searchsorted(self.ours["column"], model.effects.column)]
+        ]
+        if len(lost) and score is not model:
+            self.messages.note(
+                f"Absent from the selected predictors of {model.trait!r}: {len(lost):,} of "
+                f"{len(model.effects.column):,} ({some(self.run.names.of(lost))})."
+            )
+        return score.intercept + float(coef[absent] @ mean[absent]), coef, mean
 
 
-def _selected(run: Run) -> np.ndarray:
-    return np.concatenate([model.effects.column for model in run.traits])
+class _Terms:
+    """A term is a column of the data that stands for one of the predictors, or for a part of it."""
+
+    def __init__(self, ours: Features, found: Matches, used: np.ndarray, engine: Engine) -> None:
+        present = used & (found.column >= 0)
+        first = np.flatnonzero(present)
+        terms = np.column_stack([first, found.column[first], found.swapped[first]])
+        terms = np.vstack([terms, *(term for term in found.more if present[term[0]])])
+        order = np.argsort(terms[:, 1], kind="stable")
+        self.rows, self.columns, self.swapped = np.ascontiguousarray(terms[order].T)
+        self.takes_mean, self.engine = order < len(first), engine  # a predictor's first does
+        places, shares = np.argsort(order), _shares(ours, found, first, engine)
+        self.shares = {int(places[term]): share for term, share in shares.items()}
+
+    def score(
+        self, models: Sequence[TraitResult], weigh: Callable[[TraitResult], _Weights]
+    ) -> tuple[np.ndarray, int]:
+        """One pass: base + weights'(x, with 0 for missing) + fills'(1 for missing)."""
+        base = np.zeros((len(models), 1))
+        weights, fills = np.empty((2, len(self.rows), len(models)))
+        for i, (intercept, coef, mean) in enumerate(map(weigh, models)):
+            coef, mean = coef[self.rows], mean[self.rows] * self.takes_mean
+            base[i] = intercept + 2 * coef @ self.swapped
+            weights[:, i] = coef * (1 - 2 * self.swapped)
+            fills[:, i] = coef * (mean - 2 * self.swapped)
+        if not len(self.rows):
+            return base, 0
+        edges = self.engine.layout.edges
+        spans = np.column_stack([edges[:-1], edges[1:]])
+        spans = spans[np.diff(np.searchsorted(self.columns, edges)) > 0]
+        visit = Visit(_Fold(self.columns, weights, fills, self.shares), _merged, tuple, spans)
+        [(sums, n_missing)] = self.engine.run(ask([visit]))
+        return base + sums.T, n_missing
+
+
+def _merged(left: _Sums, right: _Sums) -> _Sums:
+    return left[0] + right[0], left[1] + right[1]
+
+
+@dataclass(frozen=True)
+class _Fold:
+    columns: np.ndarray  # ascending
+    weights: np.ndarray
+    fills: np.ndarray
+    shares: dict[int, np.ndarray]
+
+    def __call__(self, so_far: _Sums | None, block: Block, start: int) -> _Sums:
+        low, high = np.searchsorted(self.columns, [start, start + len(block)]).tolist()
+        shares = {term - low: share for term, share in self.shares.items() if low <= term < high}
+        which, here = self.columns[low:high] - start, slice(low, high)
+        sums = weighted_sums(block, which, self.weights[here], self.fills[here], shares)
+        return _merged(so_far, sums) if so_far else sums
 
 
 def _needed_files(data: Dataset, found: Matches, used: np.ndarray) -> tuple[Dataset, Matches]:
@@ -81,33 +181,6 @@ def _needed_files(data: Dataset, found: Matches, used: np.ndarray) -> tuple[Data
     parts = list(compress(data.parts, needed))
     narrowed = parts[0] if len(parts) == 1 else Concat(parts)
     return narrowed, replace(found, column=shifted(found.column), more=more)
-
-
-def _predictor_part(run: Run, ours: Features, found: Matches, engine: Engine) -> np.ndarray:
-    """(samples, traits). A missing value, or an absent predictor, takes its training mean."""
-    models = run.traits
-    coef, mean = np.zeros((2, len(models), len(found.column)))
-    for i, model in enumerate(models):
-        rows = np.searchsorted(ours["column"], model.effects.column)
-        coef[i, rows], mean[i, rows] = model.effects.coef, model.effects.mean
-        _check_absent(run, model, found.column[rows] < 0, engine)
-    absent = found.column < 0
-    base = np.array([model.intercept for model in models]) + (coef * mean)[:, absent].sum(axis=1)
-    # A term is a column of the data with its weights. The first of a predictor's takes its mean.
-    first = np.flatnonzero(~absent & coef.any(axis=0))
-    terms = np.column_stack([first, found.column[first], found.swapped[first]])
-    terms = np.vstack([terms, *(term for term in found.more if term[0] in first)])
-    rows, columns, swapped = terms.T
-    coef, mean = coef[:, rows], mean[:, rows] * (np.arange(len(rows)) < len(first))
-    # The score is base + weights'(x, with 0 for missing) + fills'(1 for missing).
-    base += 2 * coef @ swapped
-    weights, fills = coef * (1 - 2 * swapped), coef * (mean - 2 * swapped)
-    shares = _shares(ours, found, first, engine)
-    solve = partial(_score, columns, weights, fills, shares)
-    [(scores, n_missing)] = engine.run(ask([Step(None, solve, columns)]))
-    if n_missing:
-        engine.messages.note(f"Imputed {count(n_missing, 'missing value')} by the training mean.")
-    return base + scores
 
 
 def _shares(
@@ -131,44 +204,18 @@ def _shares(
     return {place: share for place, share in shares.items() if share is not None}
 
 
-def _check_absent(run: Run, model: TraitResult, absent: np.ndarray, engine: Engine) -> None:
+def _check_absent(
+    run: Run, model: TraitResult, absent: np.ndarray, location: str, messages: Messages
+) -> None:
     if not absent.any():
         return
     sizes = np.abs(model.effects.coef) * model.effects.sd
     share = sizes[absent].sum() / sizes.sum()
-    names = some(run.names.of(model.effects.column[absent]))
+    heaviest = model.effects.column[absent][np.argsort(-sizes[absent], kind="stable")[:6]]
     text = (
-        f"{engine.data.location}: absent are {absent.sum():,} of the {len(absent):,} predictors of "
-        f"{model.trait!r} ({names}), with {share:.0%} of its weight"
+        f"{location}: absent are {absent.sum():,} of the {len(absent):,} predictors of "
+        f"{model.trait!r} ({some(run.names.of(heaviest))}), with {share:.0%} of its weight"
     )
     if share > 0.5:
         raise SisnetError(f"{text}. Check the ids, the alleles and the genome build.")
-    engine.messages.note(f"{text}. They take their training means.")
-
-
-def _score(
-    columns: np.ndarray,
-    weights: np.ndarray,
-    fills: np.ndarray,
-    shares: dict[int, np.ndarray],
-    gathered: Gathered,
-) -> tuple[np.ndarray, int]:
-    block, n_missing = gathered.block, 0
-    places = np.searchsorted(gathered.index, columns)
-    scores, step = (
-        np.zeros((block.n_samples, len(weights))),
-        max(_TILE_VALUES // block.n_samples, 1),
-    )
-    for start in range(0, len(columns), step):
-        run = slice(start, start + step)
-        values = block.take(places[run]).values().astype(float)
-        if np.isinf(values).any():
-            feature, row = np.argwhere(np.isinf(values))[0].tolist()
-            raise InfiniteValueError(row, int(columns[start + feature]))
-        for term in shares.keys() & range(start, start + len(values)):
-            values[term - start] *= shares[term]
-        missing = np.isnan(values)
-        values[missing] = 0
-        scores += values.T @ weights[:, run].T + missing.T @ fills[:, run].T
-        n_missing += int(missing.sum())
-    return scores, n_missing
+    messages.note(f"{text}. They take their training means.")

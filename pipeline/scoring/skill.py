@@ -1,0 +1,150 @@
+"""How well predictions match known values, apart for the samples that the fit saw."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import SisnetError, count, some
+from ..families import family_named
+from ..families.base import Column, Family
+from ..fitting.cohort import names_of
+from ..messages import Messages
+from ..records import Run, SampleIds, TraitResult
+from ..sources.base import Dataset
+from ..tables.ids import counts_rows
+from ..tables.join import align, by_sample, is_absent, keys, other_families
+from ..tables.names import expand, mentioned
+from ..tables.table import Samples, Table, as_table
+
+COLUMNS = ("trait", "group", "samples", "measure", "value", "ci_low", "ci_high")
+_GROUPS = {
+    "held out": "held-out {}",
+    "training": "{} of the training set, which flatters the model",
+    "unknown": "{} that may or may not have been in the training set",
+}
+
+
+def sample_ids(data: Dataset) -> SampleIds | None:
+    """Unless they only number the rows."""
+    samples = data.samples
+    if samples is None or (samples.numbered and counts_rows(samples.iids)):
+        return None
+    return SampleIds(samples.iids, samples.fids)
+
+
+class Truth:
+    """The known values of a run's traits, for the samples of `data`."""
+
+    def __init__(self, run: Run, data: Dataset, y: Any, traits: Any, messages: Messages) -> None:
+        self.run, self.data, self.messages = run, data, messages
+        wanted = names_of(traits) or [model.trait for model in run.traits]
+        table = as_table(y, "y", data.samples, messages, wanted=wanted)
+        columns = self._columns(table, names_of(traits))
+        rows = align(table, list(columns.values()), data.samples, data.n_samples, messages)
+        self.known = {i: self._coded(run.traits[i], table, at, rows) for i, at in columns.items()}
+        if not any(len(rows) for rows, _ in self.known.values()):
+            raise SisnetError(f"{table.origin}: none of the scored samples has a value.")
+
+    def _columns(self, table: Table, wanted: list[str]) -> dict[int, int]:
+        """The table's column for each trait. A lone trait may go by another name there."""
+        traits = [model.trait for model in self.run.traits]
+        wanted = expand(table.names, wanted)
+        alone = len(traits) + len(self.run.failures) == 1
+        if alone and (len(wanted) == 1 or (not wanted and len(table.names) == 1)):
+            at = table.find(wanted[0]) if wanted else 0
+            if table.in_file and table.names[at] != traits[0]:
+                self.messages.note(f"The model of {traits[0]!r} is judged by {table.names[at]!r}.")
+            return {0: at}
+        if others := [name for name in wanted if not mentioned(traits, [name])]:
+            raise SisnetError(f"the result has no trait {some(others)}. It has {some(traits, 20)}.")
+        chosen = mentioned(traits, wanted) or [
+            i for i, name in enumerate(traits) if mentioned(table.names, [name])
+        ]
+        if not chosen:
+            raise SisnetError(
+                f"{table.origin} has no column named {some(traits)}. It has "
+                f"{some(table.names, 20)}: {'name one with --trait' if alone else 'rename them'}."
+            )
+        if not wanted and (left := [name for i, name in enumerate(traits) if i not in chosen]):
+            self.messages.note(f"{table.origin} has no column for {some(left)}.")
+        return {i: table.find(traits[i]) for i in chosen}
+
+    def _coded(
+        self, model: TraitResult, table: Table, at: int, lines: np.ndarray
+    ) -> tuple[np.ndarray, Family]:
+        """The samples that have a value, and their values as the fit would have coded them."""
+        messages, name = self.messages, table.names[at]
+        values = table.values(at, messages, used=lines[lines >= 0], none_is_level=False)
+        rows = np.flatnonzero(~is_absent(by_sample(values, lines)))
+        used = lines[rows]
+        column = Column(
+            name,
+            values[used],
+            values,
+            table.plink_style,
+            lambda i: table.place(int(used[i])),
+            messages.note,
+        )
+        response = family_named(model.family).code(column)
+        coded = ~np.isnan(response.y)
+        rows, response = rows[coded], response.subset(coded)
+        if lacking := self.data.n_samples - len(rows):
+            messages.note(f"{name!r} has no value for {count(lacking, 'scored sample')}.")
+        if not set(response.classes or ()) <= set(model.classes or ()):
+            messages.warn(
+                f"The fit of {model.trait!r} saw the labels {some(model.classes or ())}, and "
+                f"{table.origin} has others. It is read as {response.describe()}."
+            )
+        if is_ranked(self.run, model):
+            messages.note(f"The values of {name!r} are rank-transformed among themselves, too.")
+            response = response.ranked()
+        return rows, response
+
+    def skill(self, linear: np.ndarray) -> dict[str, list[Any]]:
+        """A row for each trait and group of samples. `linear` is (traits, samples)."""
+        found = []
+        for i, (rows, response) in self.known.items():
+            model, effects = self.run.traits[i], self.run.traits[i].effects
+            trained, centre = self._trained(model), model.intercept + effects.coef @ effects.mean
+            mean = model.training.mean if model.training else response.mean(np.float64(centre))
+            groups = {"unknown": np.ones(len(rows), bool)}
+            if trained is not None:
+                groups = {"held out": ~trained[rows], "training": trained[rows]}
+            for group, mask in groups.items():
+                if size := int(mask.sum()):
+                    accuracy = response.subset(mask).accuracy(linear[i, rows[mask]], mean)
+                    found.append((model.trait, group, size, *accuracy))
+        return dict(zip(COLUMNS, map(list, zip(*found, strict=True)), strict=True))
+
+    def _trained(self, model: TraitResult) -> np.ndarray | None:
+        """Which of the data's samples were in the trait's training set, if that can be told."""
+        then, now = self.run.samples, sample_ids(self.data)
+        if not model.training or model.training.members is None:
+            why = "the result is of format version 1, or lacks its details.npz"
+        elif not (then and now):
+            why = f"the {'scored' if then else 'training'} data has no sample ids"
+        else:
+            sides = [Samples(ids.iids, ids.fids) for ids in (now, then)]
+            ours, theirs = keys(*sides)
+            members = np.flatnonzero(np.unpackbits(model.training.members)).tolist()
+            row_of = {theirs[row]: row for row in members}
+            rows = np.array([row_of.get(key, -1) for key in ours])
+            if remark := other_families(sides[0], sides[1], rows):
+                self.messages.note(f"The training set: {remark}")
+            return rows >= 0
+        self.messages.note(f"Who was in the training set is unknown: {why}.")
+        return None
+
+
+def is_ranked(run: Run, model: TraitResult) -> bool:
+    return run.options.get("transform") == "rank" and not family_named(model.family).linked
+
+
+def in_words(table: dict[str, list[Any]]) -> list[str]:
+    lines = []
+    for trait, group, size, measure, value, low, high in zip(*table.values(), strict=True):
+        who = _GROUPS[group].format("sample" if size == 1 else "samples")
+        interval = f"95% interval {low:.3f} to {high:.3f}" if low == low else "no interval"
+        figure = f"{value:.3f} ({interval})" if value == value else "is undefined"
+        lines.append(f"{trait}: {measure.upper()} {figure} in {size:,} {who}.")
+    return lines
