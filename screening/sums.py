@@ -4,12 +4,11 @@ import numpy as np
 
 from . import codes
 from .block import DOSAGE_OF_CODE, Block, InfiniteValueError
-from .compiled import strict
+from .compiled import strict, vectorised
 from .layout import code_mask, widened
 
 _TILE_VALUES = 1 << 20
 _FEW_TERMS = 256  # are decoded faster than a kernel loads
-_FEW_SCORES = 4  # are summed faster one by one than side by side
 
 
 def weighted_sums(
@@ -57,19 +56,25 @@ def _packed_sums(
     tables = np.zeros((len(padded), 4, k))  # what each code adds
     tables[: len(which)] = DOSAGE_OF_CODE[:, None] * weights[:, None]
     tables[: len(which), 1] = fills
-    if k > _FEW_SCORES:
-        sums = np.zeros((4 * block.data.shape[1], k))
-        _add_many(block.data, padded, tables, sums)
-    else:
-        sums = np.zeros((k, 4 * block.data.shape[1]))
-        for i, one in enumerate(sums):
-            _add_one(block.data, padded, np.ascontiguousarray(tables[..., i]), one)
-        sums = sums.T
-    return sums[:n_samples], int(counts[0, which].sum())
+    sums = np.empty((k, 4 * block.data.shape[1]))
+    (fill_many if k > 1 else _fill_each)(block.data, padded, tables, sums)
+    return sums.T[:n_samples], int(counts[0, which].sum())
+
+
+def _fill_each(data: np.ndarray, which: np.ndarray, tables: np.ndarray, sums: np.ndarray) -> None:
+    sums[:] = 0
+    for i, one in enumerate(sums):
+        _add_one(data, which, np.ascontiguousarray(tables[..., i]), one)
+
+
+@vectorised("simd_sums")
+def fill_many(data: np.ndarray, which: np.ndarray, tables: np.ndarray, sums: np.ndarray) -> None:
+    """Fill `sums` (k, 4 * bytes) from `tables` (variants, codes, k), eight variants at a time."""
+    _fill_each(data, which, tables, sums)
 
 
 @strict
-def _quartet_codes(data: np.ndarray, which: np.ndarray, words: np.ndarray) -> None:
+def quartet_codes(data: np.ndarray, which: np.ndarray, words: np.ndarray) -> None:
     """Four variants' codes as a byte for each sample, four samples to a word."""
     a, b, c, d = data[which[0]], data[which[1]], data[which[2]], data[which[3]]
     for i in range(len(words)):
@@ -90,7 +95,7 @@ def _add_one(data: np.ndarray, which: np.ndarray, tables: np.ndarray, sums: np.n
     for start in range(0, len(which), 8):
         for q in range(2):
             j = start + 4 * q
-            _quartet_codes(data, which[j : j + 4], words[q])
+            quartet_codes(data, which[j : j + 4], words[q])
             for i in range(16):
                 slots[q, i] = tables[j, i & 3] + tables[j + 1, i >> 2]
             for row in range(15, -1, -1):
@@ -99,23 +104,3 @@ def _add_one(data: np.ndarray, which: np.ndarray, tables: np.ndarray, sums: np.n
                     slots[q, 16 * row + i] = slots[q, i] + shared
         for i in range(len(sums)):
             sums[i] += slots[0, first[i]] + slots[1, second[i]]
-
-
-@strict
-def _add_many(data: np.ndarray, which: np.ndarray, tables: np.ndarray, sums: np.ndarray) -> None:
-    """As `_add_one`, with the scores side by side."""
-    k = sums.shape[1]
-    words, slots = np.empty((2, data.shape[1]), np.uint32), np.empty((2, 256, k))
-    first, second = words[0].view(np.uint8), words[1].view(np.uint8)
-    for start in range(0, len(which), 8):
-        for q in range(2):
-            j = start + 4 * q
-            _quartet_codes(data, which[j : j + 4], words[q])
-            for i in range(256):
-                for t in range(k):
-                    low = tables[j, i & 3, t] + tables[j + 1, i >> 2 & 3, t]
-                    slots[q, i, t] = low + tables[j + 2, i >> 4 & 3, t] + tables[j + 3, i >> 6, t]
-        for i in range(len(sums)):
-            a, b = first[i], second[i]
-            for t in range(k):
-                sums[i, t] += slots[0, a, t] + slots[1, b, t]

@@ -113,8 +113,8 @@ def export(args: Namespace) -> None:
         print(f"Use it with: plink2 {score} --read-freq {frequencies}")
         Messages(args.quiet).status(
             "plink2 skips a variant that its cohort lacks, which shifts every score alike. For it "
-            "to take its training mean, as in predict, put `center` after `header`, and add "
-            f"{centred!r} instead."
+            "to take its training mean, as in predict, put `center no-mean-imputation` after "
+            f"`header`, and add {centred!r} instead."
         )
 
 

@@ -80,6 +80,7 @@ def export(
             times = Counter(run.names.fields["id"].tolist())
             kept = np.array([times[name] == 1 and name != "." for name in variants["feature"]])
             variants, shift = _only(variants, kept, "no id of their own", _ID_ADVICE)
+            _warn_of_differences(variants)
             intercept += shift
         else:
             _check_ids(variants, run.input)
@@ -116,6 +117,20 @@ def _only(variants: Features, kept: np.ndarray, lack: str, advice: str) -> tuple
     )
     shift = float(variants["coef"][~kept] @ variants["mean"][~kept])
     return {name: values[kept] for name, values in variants.items()}, shift
+
+
+def _warn_of_differences(variants: Features) -> None:
+    names = catalog_names(set(variants["chrom"].tolist()), human=True)
+    haploid = [chrom for chrom, name in names.items() if name in ("Y", "MT")]
+    for mask, text in (
+        (variants["pos"] < 0, "at a negative position, which plink2 skips in a .bim"),
+        (np.isin(variants["chrom"], haploid), "on Y or MT, where plink2 counts an allele once"),
+    ):
+        if mask.any():
+            Messages().warn(
+                f"The score has {count(int(mask.sum()), 'variant')} {text}, so its sums will "
+                "differ from those of predict."
+            )
 
 
 def _write(path: Path, header: list[str], columns: list[np.ndarray]) -> None:

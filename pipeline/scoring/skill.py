@@ -17,6 +17,7 @@ from ..tables.names import expand, mentioned
 from ..tables.table import Samples, Table, as_table
 
 COLUMNS = ("trait", "group", "samples", "measure", "value", "ci_low", "ci_high")
+_STAND_INS = {"y", "PHENO1"}  # the names of a column that was given none
 _GROUPS = {
     "held out": "held-out {}",
     "training": "{} of the training set, which flatters the model",
@@ -50,7 +51,8 @@ class Truth:
         traits = [model.trait for model in self.run.traits]
         wanted = expand(table.names, wanted)
         alone = len(traits) + len(self.run.failures) == 1
-        if alone and (len(wanted) == 1 or (not wanted and len(table.names) == 1)):
+        unnamed = len(table.names) == 1 and not _STAND_INS.isdisjoint([*traits, *table.names])
+        if alone and (len(wanted) == 1 or (unnamed and not wanted)):
             at = table.find(wanted[0]) if wanted else 0
             if table.in_file and table.names[at] != traits[0]:
                 self.messages.note(f"The model of {traits[0]!r} is judged by {table.names[at]!r}.")
