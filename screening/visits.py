@@ -18,6 +18,9 @@ class Visit:
     from None. A binary tree joins the tasks by `merge`, in an order that only the data decides.
 
     Visits with the same `key` give the same arrays, so they are computed once, and saved.
+
+    With `chains`, the tasks make at most that many runs of neighbours. Within a run each starts
+    from what the last one left, which `fold` must not change in place.
     """
 
     fold: Callable[[Any, Block, int], Any]
@@ -26,6 +29,7 @@ class Visit:
     spans: np.ndarray | None = None  # (k, 2) first and stop columns; None is all
     key: str | None = None
     source: Any = None  # other data than the run's own
+    chains: int = 0
 
     def meets(self, start: int, stop: int) -> bool:
         spans = self.spans
@@ -38,8 +42,10 @@ def within(spans: np.ndarray, start: int, size: int) -> np.ndarray:
     return (columns >= spans[:, :1]) & (columns < spans[:, 1:])
 
 
-def _fold(origin: BlockSource | Block, edges: np.ndarray, visits: Sequence[Visit]) -> list[Any]:
-    states: list[Any] = [None] * len(visits)
+def _fold(
+    origin: BlockSource | Block, edges: np.ndarray, visits: Sequence[Visit], *before: list[Any]
+) -> list[Any]:
+    states: list[Any] = list(*before) or [None] * len(visits)
     for i in range(len(edges) - 1):
         wanted = [j for j, visit in enumerate(visits) if visit.meets(edges[i], edges[i + 1])]
         for start, block in blocks(origin, edges[i : i + 2]) if wanted else ():
@@ -66,13 +72,17 @@ def _finish(visits: Sequence[Visit], position: int, states: list[Any]) -> Any:
 
 
 def visit_graph(layout: Layout, visits: Sequence[Visit]) -> tuple[Graph, list[TaskRef]]:
-    """One output a visit. They share the reading of each block."""
+    """One output a visit. They share the reading of each block, and must have the same `chains`."""
     graph, origin = layout.new_graph()
     shared, level = graph.share("visits", tuple(visits)), []
-    for task in range(layout.n_tasks):
-        edges = layout.task_edges(task)
-        if any(visit.meets(edges[0], edges[-1]) for visit in visits):
-            level.append(graph.add("visit", _fold, origin(task), edges, shared))
+    n_runs = min(visits[0].chains or layout.n_tasks, layout.n_tasks)
+    for run in np.array_split(np.arange(layout.n_tasks), n_runs):
+        last: list[TaskRef] = []
+        for task in run.tolist():
+            edges = layout.task_edges(task)
+            if any(visit.meets(edges[0], edges[-1]) for visit in visits):
+                last = [graph.add("visit", _fold, origin(task), edges, shared, *last)]
+        level += last
     while len(level) > 1:
         pairs = zip(level[::2], level[1::2], strict=False)
         level = [graph.add("sum", _merge, shared, *pair) for pair in pairs] + level[

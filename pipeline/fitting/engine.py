@@ -183,8 +183,9 @@ class Engine:
             for k, v in distinct.items()
             if v.key and (found := self.saved.get(f"scan-{k}"))
         }
-        for source in {id(visit.source): visit.source for visit in visits}.values():
-            todo = {k: v for k, v in distinct.items() if v.source is source and k not in results}
+        for kind, source in {(id(v.source), v.chains): v.source for v in visits}.items():
+            alike = {k: v for k, v in distinct.items() if (id(v.source), v.chains) == kind}
+            todo = {k: v for k, v in alike.items() if k not in results}
             if not todo:
                 continue
             if source is not None and id(source) not in self._others:

@@ -18,6 +18,7 @@ from .engine import Plan, on_worker
 from .intervals import with_intervals
 from .loci import find_loci
 from .null import NullModel
+from .polygenic import polygenic
 from .rescreen import Tuner, rescreen
 from .search import support_limit
 from .significance import BySignificance, screen
@@ -57,7 +58,8 @@ class Task:
             )
             model = trail.finish((yield from tuner.describe(working)), copies)
             effects = with_intervals(model.effects, working, bar)
-            return replace(model, effects=effects, loci=loci, regions=regions)
+            whole = yield from polygenic(null, working.picks.column)
+            return replace(model, effects=effects, loci=loci, regions=regions, polygenic=whole)
         assert model is not None and model.tuning is not None
         model, criterion = trail.finish(model, {}), model.tuning.criterion
         threshold = yield from self._locus_threshold(null, model)
