@@ -12,6 +12,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import peers
 import scaling
+import scoring
 from common import Work
 
 PARTS = {
@@ -19,6 +20,7 @@ PARTS = {
     for part in (
         peers.passes,
         peers.plink2,
+        scoring.scoring,
         peers.adelie,
         peers.solver,
         scaling.batches,

@@ -309,7 +309,7 @@ def test_predict_says_what_it_cannot_give(home, capsys):
     [r2] = result.evaluate(home / "c", y, sparse_only=True)["value"]
     assert r2 == pytest.approx(1 - np.mean((normal - scores) ** 2) / normal.var())
     with pytest.warns(UserWarning, match="no polygenic weights"):
-        sisnet.ScreenedAdaptiveElasticNet(kinship=kinship).fit(X, y).predict(X)
+        sisnet.ScreenedAdaptiveElasticNet(kinship=kinship).fit(X, normal).predict(X)
 
 
 def test_estimators_predict_with_the_whole_score():

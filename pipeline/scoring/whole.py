@@ -20,8 +20,8 @@ class Scores:
         if store and run.options.get("mixed") and len(wholes) < len(run.traits):
             messages.warn(
                 f"The fit of {some(m.trait for m in run.traits if not m.polygenic)} has no "
-                "polygenic weights, as its kinship came from --kinship and not from the "
-                "predictors. Only the selected predictors are used."
+                "polygenic weights, so only its selected predictors are used. A kinship from "
+                "--kinship, be it a matrix or other genotypes, gives the predictors none."
             )
         if self.store:
             fields = self.store.features(wholes[0])
