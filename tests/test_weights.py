@@ -318,7 +318,8 @@ def test_estimators_predict_with_the_whole_score():
     scores = sisnet.fit(X[10:], y[:, 0], mixed=True, quiet=True).predict(X)
     assert np.count_nonzero(model.coef_) < 10 and np.count_nonzero(model.polygenic_coef_) == P
     np.testing.assert_allclose(model.predict(X), scores, atol=1e-5)
-    assert isinstance(lazy := model.predict(da.from_array(X, (100, 300))), da.Array)
+    lazy = model.predict(da.from_array(X, (100, 300)))
+    assert isinstance(lazy, da.Array)
     np.testing.assert_allclose(lazy.compute(), model.predict(X))
     by_formula = filled @ model.polygenic_coef_ + model.polygenic_intercept_
     np.testing.assert_allclose(model.predict(sparse.csr_array(filled)), by_formula)
