@@ -388,3 +388,17 @@ def test_the_intervals_cover(family):
     truth = kind(y.ravel()).accuracy(scores.ravel(), 0).value
     found = [kind(values).accuracy(row, 0) for values, row in zip(y, scores, strict=True)]
     assert 0.93 < np.mean([one.low < truth < one.high for one in found]) < 0.975
+
+
+def test_format_version_2_still_opens():
+    folder = ROOT / "tests" / "fixtures" / "v2"
+    data, result = folder / "cohort.bed", sisnet.load(folder / "model")
+    table = read_tsv(folder / "expected.tsv").set_index("IID")
+    for name in "whole", "sparse":
+        found = result.predict(data, table, sparse_only=name == "sparse")
+        np.testing.assert_allclose(found, table.filter(like=name))
+    assert list(result.evaluate(data, table, table)["samples"]) == [30, 90, 30, 90]
+    assert list(result.loci["locus"]) == ["v3", "v10"] and len(result.heritability) == 2
+    assert result.summary["prior"].notna().all() and result.coefficients["ci_low"].notna().all()
+    assert len(result.screen) and len(result.path("height")) and len(result.covariates) == 6
+    assert all(model.regions and model.error_rate for model in result._run.traits)

@@ -123,7 +123,7 @@ def _warn_of_differences(variants: Features) -> None:
     names = catalog_names(set(variants["chrom"].tolist()), human=True)
     haploid = [chrom for chrom, name in names.items() if name in ("Y", "MT")]
     for mask, text in (
-        (variants["pos"] < 0, "at a negative position, which plink2 skips in a .bim"),
+        (variants["pos"] < 0, "at a negative position, which plink2 skips (unlike one of 0)"),
         (np.isin(variants["chrom"], haploid), "on Y or MT, where plink2 counts an allele once"),
     ):
         if mask.any():
