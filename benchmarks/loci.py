@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import sisnet
 
@@ -37,7 +38,7 @@ for (t in seq_along(jobs)) { columns <- scan(text = jobs[t], quiet = TRUE)
 
 class Genotypes:
     def __init__(self, name):
-        self.data = sisnet.open(MOUSE if name == "mouse" else DATA / name / name, quiet=True)
+        self.data = sisnet.open({"mouse": MOUSE}.get(name, DATA / name / name if name in ("rice", "humans") else name), quiet=True)
         X = self.data.read(0, self.data.n_features).values().astype(float)
         means = np.nanmean(X, axis=1)
         self.maf, X = np.minimum(means, 2 - means) / 2, np.nan_to_num(X - means[:, None])
@@ -160,6 +161,22 @@ def susie(args):
     print(f"susieR, told the chromosomes: {_describe_sets(sets, causes)}, in {seconds:.1f} s")
 
 
+def thresholds(args):
+    """The rate that each threshold really holds, by 10,000 null traits scored densely."""
+    with tempfile.TemporaryDirectory() as folder:
+        sisnet.simulation.simulate_cohort(f"{folder}/c", 800, 10_000, n_causal=0)
+        for name, source in ("rice", DATA / "rice" / "rice"), ("simulated", f"{folder}/c"):
+            genotypes, rng = Genotypes(source), np.random.default_rng(5)
+            n = genotypes.data.n_samples
+            Y = stats.zscore(rng.standard_normal((n, 10_000), "f4"))
+            Z = genotypes.Z.astype("f4")
+            r = np.hstack([np.abs(Z @ part).max(axis=0) / n for part in np.hsplit(Y, 10)])
+            logs = -np.log10(2 * stats.t.sf(r * np.sqrt((n - 2) / (1 - r**2)), n - 2))
+            for rate in 0.05, 0.1:
+                summary = sisnet.fit(source, Y[:, 0], error_rate=rate, quiet=True).summary
+                print(f"{name}, {rate}: {np.mean(logs > summary['neg_log10_p_threshold'][0]):.3f}")
+
+
 def error_rates(args):
     """The share of traits with no cause that get any locus."""
     with tempfile.TemporaryDirectory() as folder:
@@ -194,7 +211,7 @@ def error_rates(args):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (structured, genes, credible_sets, susie, error_rates)}
+    parts = {part.__name__: part for part in (structured, genes, credible_sets, susie, thresholds, error_rates)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--traits", type=Path)

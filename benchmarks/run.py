@@ -13,6 +13,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import mixed
 import peers
 import scaling
+import scoring
 from common import Work
 
 PARTS = {
@@ -20,6 +21,7 @@ PARTS = {
     for part in (
         peers.passes,
         peers.plink2,
+        scoring.scoring,
         peers.adelie,
         peers.solver,
         mixed.gemma,
