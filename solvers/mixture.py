@@ -9,14 +9,14 @@ from .compiled import compiled
 
 # The share of the predictors in the slab, and the share of the genetic variance that they hold.
 SLABS = (
-    (0.0, 0.0),
-    (0.0, 0.0),
+    (0, 0),
+    (0, 0),
+    (0.1, 0.9),
     (0.05, 0.7),
-    (0.02, 0.9),
-    (0.005, 0.5),
-    (0.005, 0.9),
-    (0.001, 0.5),
-    (0.001, 0.9),
+    (0.02, 0.8),
+    (0.01, 0.5),
+    (0.002, 0.4),
+    (0.001, 0.8),
 )
 N_LARGE, LARGE_SHARE = 2.0, 0.02  # effects in a third normal, and each one's share of the trait
 

@@ -12,7 +12,7 @@ from .compiled import compiled
 
 SLABS = np.array([0.002, 0.01, 0.05, 0.25])  # variances, as shares of the trait's
 EXPECTED = np.array([30.0, 6.0, 1.0, 0.1])  # predictors in each: the means of exponential priors
-SWEEPS, WARM_UP = 500, 100
+WARM_UP = 0.2  # of the sweeps
 NORMAL_KURTOSIS, ENOUGH_CARRIERS = 3.0, 100.0
 
 
@@ -39,6 +39,7 @@ def posterior(
     n_predictors: int,
     widths: np.ndarray,
     handicaps: np.ndarray,
+    n_sweeps: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The mean effects, each ratio's probability, and the mean number of effects that are not zero.
@@ -53,9 +54,9 @@ def posterior(
     effects, chances, n_effects = np.zeros(size), np.zeros(len(moments.gram)), 0
     at, rss, means = 0, moments.squares.copy(), np.empty(size)
     gram, cov = np.ascontiguousarray(moments.gram), np.ascontiguousarray(moments.cov)
-    uniform, normal = rng.random((SWEEPS, size + 1)), rng.standard_normal((SWEEPS, size))
+    uniform, normal = rng.random((n_sweeps, size + 1)), rng.standard_normal((n_sweeps, size))
     left, room = cov.copy(), np.empty((2, len(SLABS)))
-    for sweep, noise in enumerate(rng.chisquare(df, SWEEPS)):
+    for sweep, noise in enumerate(rng.chisquare(df, n_sweeps)):
         members = np.bincount(member, minlength=len(SLABS) + 1)[1:]
         odds = rates * [rng.standard_gamma(1.0 + k) for k in members.tolist()]
         draws = uniform[sweep], normal[sweep]
@@ -66,10 +67,10 @@ def posterior(
             deviances = moments.determinant + df * np.log(rss)
             weights = np.exp((deviances.min() - deviances) / 2).cumsum()
             at = int(weights.searchsorted(uniform[sweep, size] * weights[-1]))
-        if sweep >= WARM_UP:
+        if sweep >= WARM_UP * n_sweeps:
             effects += means
             chances[at] += 1
-            n_effects += np.count_nonzero(member)
+            n_effects += int(np.count_nonzero(member))
     return effects / chances.sum(), chances / chances.sum(), float(n_effects / chances.sum())
 
 

@@ -16,6 +16,7 @@ from .engine import Gathered, Plan, on_worker
 from .kinship import Kinship, decompose
 from .krylov import MAX_VALUES, Subspace
 from .null import CONDITIONING_BUDGET, NullModel
+from .sweeps import sweep_bytes
 from .working import Picks, Working
 from .workspace import Scaling
 
@@ -55,9 +56,10 @@ class MixedModel(NullModel):
     @property
     def held_bytes(self) -> int:
         n_rows = len(self.trait.rows)
-        return (
-            40 * n_rows**2 if self.exact else 16 * min(max(MAX_VALUES, 200 * n_rows), 600 * n_rows)
-        )
+        if self.exact:
+            return 40 * n_rows**2
+        subspace = 16 * min(max(MAX_VALUES, 200 * n_rows), 600 * n_rows)
+        return subspace + sweep_bytes(n_rows, self.n_features)
 
     def fit(self, picks: Picks, also: np.ndarray | None = None) -> Plan[Working]:
         """`also` are further predictors whose own tests should be accurate."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import count
 from ..families.base import fixed_terms
 from ..screening.block import Block
 from ..screening.layout import PANEL
@@ -25,7 +26,7 @@ from .learned import N_FOLDS, Learned, deal, each_block, spreads
 from .trait import Trait
 from .working import Picks, Working
 
-SIZE = 200
+SIZE, SWEEPS, FOLD_SWEEPS = 200, 600, 200
 N_DIRECTIONS = 3 * PANEL  # of the covariance, for the denominators that rank predictors
 MOST_RATIO, RATIOS = 20.0, np.array([1, 0.8, 0.6, 0.45, 0.3, 0.15, 0.05])  # as shares of ridge's
 HELD_OUT = 1000  # with fewer samples, up to three partitions steady the estimates
@@ -142,12 +143,13 @@ def _rank(
     left = np.maximum(rest - np.sum(products[n_scores:] ** 2, axis=0), 1e-3 * rest)
     strength = (products[:n_scores] ** 2 / left).astype(np.float32)
     found = _Best(np.broadcast_to(start + kept, strength.shape), strength, len(kept))
-    return _better(*[so_far] * (so_far is not None), found)  # type: ignore[list-item]
+    return _better(found) if so_far is None else _better(so_far, found)
 
 
 def _better(*parts: _Best) -> _Best:
     """Columns stay ascending, and the earlier wins a tie."""
-    column, strength = (np.hstack([part[i] for part in parts]) for i in (0, 1))  # type: ignore[misc]
+    column = np.hstack([part.column for part in parts])
+    strength = np.hstack([part.strength for part in parts])
     top = np.sort(np.argsort(-strength, axis=1, kind="stable")[:, :SIZE], axis=1)
     kept = (np.take_along_axis(values, top, 1) for values in (column, strength))
     return _Best(next(kept), next(kept), sum(part.n_usable for part in parts))
@@ -170,7 +172,8 @@ def _blend(
         moments = Moments(inners[:, :-1, :-1], inners[:, -1, :-1], inners[:, -1, -1], determinants)
         values, df = np.delete(pool.values[lists[i]], fold, axis=1), trait.n - 1 - len(fold)
         caution = _caution(trait, values, np.delete(ridge.scores[i], fold), moments, df)
-        return posterior(moments, df, best.n_usable, *caution, np.random.default_rng([seed, 3, i]))
+        n_sweeps, rng = FOLD_SWEEPS if i else SWEEPS, np.random.default_rng([seed, 3, i])
+        return posterior(moments, df, best.n_usable, *caution, n_sweeps, rng)
 
     ratios, rows = (
         min(covariance.ratio, MOST_RATIO) * RATIOS,
@@ -196,7 +199,7 @@ def _blend(
         best.column[0],
         trust * coef * pool.units[lists[0]],
         ridge.errors - trust * gains,
-        f"{1 - trust:.0%} ridge and {trust:.0%} spike and slab, with about {n_effects:.0f} larger effects",
+        _words(trust, n_effects),
     )
 
 
@@ -227,6 +230,13 @@ def _trust(errors: np.ndarray, gains: np.ndarray, samples: np.ndarray) -> float:
     slope = errors @ gains / energy
     variance = np.sum(np.bincount(samples, gains * (errors - slope * gains)) ** 2) / energy**2
     return float(np.clip(TRUST + (slope - TRUST) / (1 + variance / TRUST_SD**2), 0, 1))
+
+
+def _words(trust: float, n_effects: float) -> str:
+    if trust < 0.005:
+        return "ridge"
+    slabs = f"spike and slab with about {count(round(n_effects), 'larger effect')}"
+    return slabs if trust > 0.995 else f"a blend of ridge ({1 - trust:.0%}) and {slabs}"
 
 
 def _background(choice: Choice, dual: Vectors, block: Block, start: int) -> tuple[np.ndarray, ...]:

@@ -6,7 +6,6 @@ simply added, so the lengths are then chosen together, with the last sweep's ste
 """
 
 import operator
-from copy import copy
 from functools import partial
 from typing import NamedTuple
 
@@ -14,22 +13,22 @@ import numpy as np
 
 from ..families.base import fixed_terms
 from ..screening.block import Block
-from ..screening.layout import aligned_zeros
 from ..screening.products import Standardised, Vectors
-from ..screening.tiled import Tiled
+from ..screening.tiled import TILE, Tiled
 from ..screening.visits import Visit
 from ..solvers import mixture
 from ..solvers.spike_slab import widths_of
 from ..sources.base import Dataset
 from .engine import Plan, ask
-from .kinship import Choice, usable
-from .learned import Learned, deal, each_block, spreads
+from .kinship import MOST_PREDICTORS, Choice, usable
+from .learned import N_FOLDS, Learned, deal, each_block, spreads
 from .trait import Trait
 from .working import Working
 
 N_CHAINS = 4
-MOST_SWEEPS = 40
-SETTLED = 0.01  # the root mean square change of the fitted values, over the trait's SD
+MOST_SWEEPS = 25
+HELD_OUT, MOST_WEIGHTS = 2_000, 1 << 24  # samples that are enough; and weights, over all the fits
+SETTLED = 0.02  # the root mean square change of the fitted values, over the trait's SD, twice
 
 
 class _Part(NamedTuple):
@@ -95,9 +94,26 @@ class _Fits:
             precision = np.concatenate([part[i] for chain in chains for part in chain.precision])
             seen = self.adjusted(i, np.vstack([self.left[i], moved])) * self.training[i]
             lengths = mixture.step_lengths(seen[0], seen[1:], coef, steps, precision)
+            move, last = lengths @ seen[1:], seen[-1]
+            if move @ last < -0.5 * np.linalg.norm(move) * np.linalg.norm(last):
+                lengths /= 2  # the chains are taking a signal up and dropping it in turn
             self.step[i], self.moved[i] = lengths @ steps, lengths @ moved
         self.coef = self.coef + self.step
         self.left -= self.moved
+
+
+def _n_folds(n_rows: int, n_predictors: int) -> int:
+    """An odd number fills the kernels' panels."""
+    wanted = -(-N_FOLDS * HELD_OUT // n_rows) | 1
+    affordable = (MOST_WEIGHTS // (len(mixture.SLABS) * n_predictors) - 2) | 1
+    return max(min(wanted, affordable, N_FOLDS), 1)
+
+
+def sweep_bytes(n_rows: int, n_features: int) -> int:
+    """What the sweeps hold."""
+    size = min(n_features, MOST_PREDICTORS)
+    n_fits = len(mixture.SLABS) * (1 + _n_folds(n_rows, size))
+    return size * (TILE + 20 * n_fits) + 100 * n_fits * n_rows
 
 
 def by_sweeps(
@@ -105,7 +121,7 @@ def by_sweeps(
 ) -> Plan[Learned]:
     """`working` is the linear mixed model with no picks. The `selected` are never thinned out."""
     n_rows, y, ratio = len(trait.rows), working.response, working.covariance.ratio
-    folds = deal(trait, 1 if n_rows >= 10_000 else 3 if n_rows >= 5_000 else 5, seed)
+    folds = deal(trait, _n_folds(n_rows, data.n_features // choice.stride), seed)
     found = yield from each_block(partial(_survey, choice, selected))
     starts, parts, means, scales = zip(*found, strict=True)
     column = np.concatenate([start + part.at for start, part in zip(starts, parts, strict=True)])
@@ -118,7 +134,7 @@ def by_sweeps(
     normals = (np.tile(v, (1 + len(folds), 1)) for v in mixture.priors(ratio, n_rows, len(column)))
     prior = fits.training.mean(axis=1), next(normals), next(normals)
     training, residuals, held = lay_out(fits.training), fits.residuals(), np.concatenate(folds)
-    spread = residuals[0].std()
+    spread, changes = residuals[0].std(), [np.inf]
     for i in range(MOST_SWEEPS):
         sweep = _Sweep(by_start, lay_out(residuals), training, prior, fits.coef, i == 0)
         visit = Visit(partial(_update, sweep), operator.add, list, chains=N_CHAINS)
@@ -129,18 +145,8 @@ def by_sweeps(
         errors = np.hstack([r[:, fold] for r, fold in zip(by_fold[1:], folds, strict=True)])
         blend = _stacked(errors)
         change = blend @ (residuals - before).reshape(by_fold.shape)
-        import os, time
-
-        if os.environ.get("DBG"):
-            print(
-                i,
-                time.process_time(),
-                (change.std(axis=1) / spread).round(4),
-                (1 - errors.var(1) / spread**2).round(3),
-                blend.round(2),
-                flush=True,
-            )
-        if change.std(axis=1).max() < SETTLED * spread:
+        changes.append(change.std(axis=1).max())
+        if max(changes[-2:]) < SETTLED * spread:
             break
 
     scale, weight = np.concatenate(scales), np.zeros(data.n_features)
@@ -173,12 +179,8 @@ def _update(sweep: _Sweep, so_far: list[_Chain] | None, block: Block, start: int
     [chain], (first, part) = so_far or [_Chain(sweep.residual, [], [])], sweep.parts[start]
     if not len(part.at):
         return [chain]
-    columns, residual, seen = (
-        _in_use(block, part.at, sweep.residual.rows),
-        copy(chain.residual),
-        chain.residual.zeros(),
-    )
-    residual.data = aligned_zeros(seen.data.shape)
+    columns = _in_use(block, part.at, sweep.residual.rows)
+    residual, seen = chain.residual.zeros(), chain.residual.zeros()
     residual.data[...] = chain.residual.data
     coef = sweep.coef[:, first : first + len(part.at)].copy()
     precision = np.empty_like(coef)
