@@ -113,14 +113,21 @@ def test_covariates_filters_and_missing_samples(X, bed, solver):
 
 
 def test_probabilities_are_calibrated(X, bed, solver):
-    table = pd.DataFrame({"age": np.random.default_rng(4).normal(size=len(X))})
-    y = 1.0 * (trait(X, 4, 8, 0.7) + 0.5 * table["age"].to_numpy() > 0.6)
-    result = fit(bed, y[:N], table[:N])
-    linear, new = predictions(result, X, table)[N:], y[N:]
-    for third in np.array_split(np.argsort(linear), 3):
-        assert expit(linear[third]).mean() == pytest.approx(new[third].mean(), abs=0.06)
-    auc = np.mean(linear[new == 1][:, None] > linear[new == 0])
-    assert auc > 0.85 and skill(result) == {"auc": pytest.approx(auc, abs=0.05)}
+    """Over several traits, since 500 samples leave any one's calibration uncertain."""
+    found, gaps = [], []
+    for seed in range(4, 8):
+        table = pd.DataFrame({"age": np.random.default_rng(seed).normal(size=len(X))})
+        y = 1.0 * (trait(X, seed, 8, 0.7) + 0.5 * table["age"].to_numpy() > 0.6)
+        result = fit(bed, y[:N], table[:N])
+        linear, new = predictions(result, X, table)[N:], y[N:]
+        auc = np.mean(linear[new == 1][:, None] > linear[new == 0])
+        assert auc > 0.85
+        found.append([expit(linear), new])
+        gaps.append(skill(result)["auc"] - auc)
+    chances, cases = np.hstack(found)
+    for fifth in np.array_split(np.argsort(chances), 5):
+        assert chances[fifth].mean() == pytest.approx(cases[fifth].mean(), abs=0.04)
+    assert abs(np.mean(gaps)) < 0.03
 
 
 def test_floats_in_any_units_give_the_score_of_the_same_genotypes(X, bed, solver):
