@@ -22,6 +22,7 @@ from .workspace import Scaling
 
 MOST_RATIO, MOST_RATIO_BY_PASSES, MOST_LINKED_RATIO = 1e4, 99.0, 20.0
 MOST_LINEARISATIONS = 8
+ROUGH_FROM = 600  # samples
 SETTLED = 0.05  # the weighted root mean square change of the linear score
 
 
@@ -40,7 +41,10 @@ class MixedModel(NullModel):
     kinship: Kinship = field(kw_only=True)
     like: Working | None = field(default=None, kw_only=True)  # a fit whose ratio and spectrum serve
 
-    relaxation = 0.7  # a pick's test sharpens once the ratio is estimated with it in the model
+    @property
+    def relaxation(self) -> float:
+        """With few samples, a test sharpens much once the ratio is estimated with its pick."""
+        return max(0.88 - 200 / len(self.trait.rows), 0.7)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("kinship", "like", "_state")}
@@ -68,21 +72,25 @@ class MixedModel(NullModel):
             state.linear = (
                 self.like.linear if self.like else trait.null.coef @ fixed_terms(trait.null.basis)
             )
+        # Under a link each step would need its own decomposition, so only the last is exact.
+        roughly = trait.response.linked and self.exact and len(trait.rows) > ROUGH_FROM
         for _ in range(MOST_LINEARISATIONS):
-            start = Working.at(trait, picks, state.linear)
-            working = replace(start, covariance=(yield from self._covariance(start, also)))
+            start, exact = Working.at(trait, picks, state.linear), self.exact and not roughly
+            working = replace(start, covariance=(yield from self._covariance(start, also, exact)))
             if (roots := working.covariance.roots) is None:
                 break
             change = np.linalg.norm(roots * (working.linear - state.linear)) / np.linalg.norm(roots)
+            state.linear = working.linear if change < SETTLED else _mode(working)
             if change < SETTLED:
-                state.linear = working.linear
                 break
-            state.linear = _mode(working)
+        if exact != self.exact:
+            start = Working.at(trait, picks, state.linear)
+            working = replace(start, covariance=(yield from self._covariance(start, also, True)))
         return working
 
-    def _covariance(self, start: Working, also: np.ndarray | None) -> Plan[Covariance]:
+    def _covariance(self, start: Working, also: np.ndarray | None, exact: bool) -> Plan[Covariance]:
         roots, rows, state = start.covariance.roots, self.trait.rows, self._state
-        vectors, exact = _weighted(start), self.exact
+        vectors = _weighted(start)
         most = (
             MOST_LINKED_RATIO if start.df is None else MOST_RATIO if exact else MOST_RATIO_BY_PASSES
         )
@@ -94,10 +102,10 @@ class MixedModel(NullModel):
                 most
             )
 
+        if self.exact and not state.whole:
+            state.whole = yield from self.kinship.whole(rows, roots is None)
+            state.n_passes += 1
         if exact:
-            if not state.whole:
-                state.whole = yield from self.kinship.whole(rows, roots is None)
-                state.n_passes += 1
             found = state.whole
             if roots is not None:
                 found = yield from on_worker(decompose, found["matrix"], roots)
@@ -111,11 +119,12 @@ class MixedModel(NullModel):
                 partial(self.kinship.times, rows),
                 self.like and self.like.covariance.spectrum,
             )
+            times = partial(_times, state.whole["matrix"]) if self.exact else times
             state.subspace = Subspace(times, len(rows), roots, self.options.seed, known or None)
         others = [] if also is None else [also if roots is None else also * roots]
         before = state.subspace.n_passes
         covariance = yield from state.subspace.covering(np.vstack([*others, vectors]), estimate)
-        state.n_passes += state.subspace.n_passes - before
+        state.n_passes += 0 if self.exact else state.subspace.n_passes - before
         return covariance
 
     def heritability(self, working: Working) -> Heritability:
@@ -135,6 +144,14 @@ class MixedModel(NullModel):
     def query_given(self, working: Working, overview: bool) -> Query:
         return self.query(
             self.scoring(working), self.size + 1 + len(working.picks.column), overview
+        )
+
+    def null_query(self, working: Working) -> Query:
+        """At a rounded ratio, so that traits on the same samples share one simulation."""
+        ratio = working.covariance.ratio
+        ratio = 3.0 ** round(np.log(ratio) / np.log(3)) if ratio > 0.005 else 0.0
+        return self.query_given(
+            replace(working, covariance=replace(working.covariance, ratio=ratio)), False
         )
 
     def ranked(self, working: Working, gathered: Gathered) -> tuple[np.ndarray, np.ndarray]:
@@ -179,6 +196,11 @@ class MixedModel(NullModel):
 
     def cautions(self, problem: Problem, solved: Path) -> list[str]:
         return []
+
+
+def _times(matrix: np.ndarray, vectors: np.ndarray) -> Plan[np.ndarray]:
+    yield from ()
+    return vectors.astype(matrix.dtype) @ matrix
 
 
 def _weighted(working: Working) -> np.ndarray:

@@ -30,7 +30,10 @@ class NullModel:
     options: Options
     n_features: int
 
-    relaxation = 0.9  # of the threshold: what a predictor needs in a search, to be tested exactly
+    @property
+    def relaxation(self) -> float:
+        """The share of the threshold that a predictor needs in a search, to be tested exactly."""
+        return 0.9
 
     @property
     def held_bytes(self) -> int:
@@ -50,6 +53,10 @@ class NullModel:
             return self.first_query(overview)
         basis = self.trait.null.basis
         return self.conditional_query(values - values @ basis.T @ basis)
+
+    def null_query(self, working: Working) -> Query:
+        """One whose denominators give the scores' covariance, for simulating null traits."""
+        return self.first_query(False)
 
     def ranked(self, working: Working, gathered: Gathered) -> tuple[np.ndarray, np.ndarray]:
         return gathered.ranked
