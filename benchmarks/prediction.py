@@ -17,6 +17,7 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 
 import sisnet
+from sisnet.fitting import kinship
 
 TRAITS = {
     "wheat": ["yield_E1", "yield_E2", "yield_E3", "yield_E4"],
@@ -172,7 +173,10 @@ def main():
     parser.add_argument("--related", help="the prefix of the related cohort, with a .pheno")
     parser.add_argument("--workers", type=int, help="fit that cohort on a local cluster")
     parser.add_argument("--no-glmnet", action="store_true")
+    parser.add_argument("--matrix-free", action="store_true", help="however few the samples")
     args = parser.parse_args()
+    if args.matrix_free:
+        kinship.ALWAYS_EXACT = kinship.NEVER_EXACT = 0
     methods = [ours, gblup] + [glmnet] * (not args.no_glmnet)
     if data := os.environ.get("SISNET_REFERENCE_DATA"):
         traits = TRAITS if args.traits is None else {}

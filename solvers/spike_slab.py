@@ -41,8 +41,8 @@ def posterior(
     handicaps: np.ndarray,
     n_sweeps: int,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The mean effects, each ratio's probability, and the mean number of effects that are not zero.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean effects, and each ratio's probability.
 
     The trait and the predictors have variance 1, and the candidates are the best of `n_predictors`.
     Each has its slabs' variances multiplied by its width, and its log odds lowered by its handicap.
@@ -51,7 +51,7 @@ def posterior(
     rates = 1 / (n_predictors * (1 + 1 / np.minimum(EXPECTED, n_predictors / 8)))
     slabs, favour = np.outer(widths, SLABS), np.exp(-handicaps)
     coef, member = np.zeros(size), np.zeros(size, np.int64)
-    effects, chances, n_effects = np.zeros(size), np.zeros(len(moments.gram)), 0
+    effects, chances = np.zeros(size), np.zeros(len(moments.gram))
     at, rss, means = 0, moments.squares.copy(), np.empty(size)
     gram, cov = np.ascontiguousarray(moments.gram), np.ascontiguousarray(moments.cov)
     uniform, normal = rng.random((n_sweeps, size + 1)), rng.standard_normal((n_sweeps, size))
@@ -70,8 +70,7 @@ def posterior(
         if sweep >= WARM_UP * n_sweeps:
             effects += means
             chances[at] += 1
-            n_effects += int(np.count_nonzero(member))
-    return effects / chances.sum(), chances / chances.sum(), float(n_effects / chances.sum())
+    return effects / chances.sum(), chances / chances.sum()
 
 
 @compiled

@@ -63,7 +63,7 @@ class MixedModel(NullModel):
         if self.exact:
             return 40 * n_rows**2
         subspace = 16 * min(max(MAX_VALUES, 200 * n_rows), 600 * n_rows)
-        return subspace + sweep_bytes(n_rows, self.n_features)
+        return subspace + sweep_bytes(self.trait, self.n_features)
 
     def fit(self, picks: Picks, also: np.ndarray | None = None) -> Plan[Working]:
         """`also` are further predictors whose own tests should be accurate."""

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import count
 from ..families.base import fixed_terms
 from ..screening.block import Block
 from ..screening.layout import PANEL
@@ -182,7 +181,7 @@ def _blend(
     inners, determinants = zip(
         *((p.inner(rows), p.determinant) for p in map(projection, ratios)), strict=True
     )
-    coef, chances, n_effects = sample(0, np.array(inners), np.array(determinants), folds[0][:0])
+    coef, chances = sample(0, np.array(inners), np.array(determinants), folds[0][:0])
     background, size, errors = projection(ratio := float(chances @ ratios)), len(rows), []
     for i, fold in enumerate(folds, 1):
         inner = background.inner(np.vstack([rotated[lists[i]], ridge.response]), fold)
@@ -199,7 +198,7 @@ def _blend(
         best.column[0],
         trust * coef * pool.units[lists[0]],
         ridge.errors - trust * gains,
-        _words(trust, n_effects),
+        f"{trust:.0%} spike and slab over a polygenic background, {1 - trust:.0%} ridge",
     )
 
 
@@ -230,13 +229,6 @@ def _trust(errors: np.ndarray, gains: np.ndarray, samples: np.ndarray) -> float:
     slope = errors @ gains / energy
     variance = np.sum(np.bincount(samples, gains * (errors - slope * gains)) ** 2) / energy**2
     return float(np.clip(TRUST + (slope - TRUST) / (1 + variance / TRUST_SD**2), 0, 1))
-
-
-def _words(trust: float, n_effects: float) -> str:
-    if trust < 0.005:
-        return "ridge"
-    slabs = f"spike and slab with about {count(round(n_effects), 'larger effect')}"
-    return slabs if trust > 0.995 else f"a blend of ridge ({1 - trust:.0%}) and {slabs}"
 
 
 def _background(choice: Choice, dual: Vectors, block: Block, start: int) -> tuple[np.ndarray, ...]:

@@ -102,18 +102,19 @@ class _Fits:
         self.left -= self.moved
 
 
-def _n_folds(n_rows: int, n_predictors: int) -> int:
-    """An odd number fills the kernels' panels."""
-    wanted = -(-N_FOLDS * HELD_OUT // n_rows) | 1
+def _n_folds(trait: Trait, n_predictors: int) -> int:
+    """Samples count as far as their strata are balanced. An odd number fills the panels."""
+    sizes = np.unique(trait.response.strata(), return_counts=True)[1]
+    wanted = -(-N_FOLDS * HELD_OUT // int(len(sizes) * sizes.min())) | 1
     affordable = (MOST_WEIGHTS // (len(mixture.SLABS) * n_predictors) - 2) | 1
     return max(min(wanted, affordable, N_FOLDS), 1)
 
 
-def sweep_bytes(n_rows: int, n_features: int) -> int:
+def sweep_bytes(trait: Trait, n_features: int) -> int:
     """What the sweeps hold."""
     size = min(n_features, MOST_PREDICTORS)
-    n_fits = len(mixture.SLABS) * (1 + _n_folds(n_rows, size))
-    return size * (TILE + 20 * n_fits) + 100 * n_fits * n_rows
+    n_fits = len(mixture.SLABS) * (1 + _n_folds(trait, size))
+    return size * (TILE + 20 * n_fits) + 100 * n_fits * len(trait.rows)
 
 
 def by_sweeps(
@@ -121,7 +122,7 @@ def by_sweeps(
 ) -> Plan[Learned]:
     """`working` is the linear mixed model with no picks. The `selected` are never thinned out."""
     n_rows, y, ratio = len(trait.rows), working.response, working.covariance.ratio
-    folds = deal(trait, _n_folds(n_rows, data.n_features // choice.stride), seed)
+    folds = deal(trait, _n_folds(trait, data.n_features // choice.stride), seed)
     found = yield from each_block(partial(_survey, choice, selected))
     starts, parts, means, scales = zip(*found, strict=True)
     column = np.concatenate([start + part.at for start, part in zip(starts, parts, strict=True)])
