@@ -38,7 +38,10 @@ for (t in seq_along(jobs)) { columns <- scan(text = jobs[t], quiet = TRUE)
 
 class Genotypes:
     def __init__(self, name):
-        self.data = sisnet.open({"mouse": MOUSE}.get(name, DATA / name / name if name in ("rice", "humans") else name), quiet=True)
+        self.data = sisnet.open(
+            {"mouse": MOUSE}.get(name, DATA / name / name if name in ("rice", "humans") else name),
+            quiet=True,
+        )
         X = self.data.read(0, self.data.n_features).values().astype(float)
         means = np.nanmean(X, axis=1)
         self.maf, X = np.minimum(means, 2 - means) / 2, np.nan_to_num(X - means[:, None])
@@ -211,7 +214,10 @@ def error_rates(args):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (structured, genes, credible_sets, susie, thresholds, error_rates)}
+    parts = {
+        part.__name__: part
+        for part in (structured, genes, credible_sets, susie, thresholds, error_rates)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--traits", type=Path)

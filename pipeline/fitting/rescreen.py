@@ -56,8 +56,9 @@ class Trail(NamedTuple):
         """Add the first screen, the proxies, and how the search went."""
         first, inside = self.seen[0].first_screen, model.effects.column.tolist()
         assert first is not None
-        copies = {k: same for one in reversed(self.seen) for k, same in one.copies.items()} | copies
-        effects = replace(model.effects, proxies=tuple(tuple(copies.get(c, ())) for c in inside))
+        seen = {k: same for one in reversed(self.seen) for k, same in one.copies.items()}
+        proxies = (sorted({*seen.get(column, ()), *copies.get(column, ())}) for column in inside)
+        effects = replace(model.effects, proxies=tuple(map(tuple, proxies)))
         outside = tuple(pair for pair in self.seen[-1].strongest if pair[0] not in inside)
         search = Rescreening(len(self.seen), self.stopped, outside[:RUNNERS_UP])
         return replace(
