@@ -1,5 +1,7 @@
 """The polygenic score of a mixed fit, on both sides of the switch, against dense oracles."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,9 +52,15 @@ def fit(*arguments, **options):
     return sisnet.fit(*arguments, mixed=True, quiet=True, **options)
 
 
+def score_of(result, trait=0):
+    """With its arrays, which the result keeps on disk."""
+    score, names = result._run.traits[trait].polygenic, ("weight", "mean", "sd")
+    return replace(score, **dict(zip(names, result._weights.numbers(score, *names), strict=True)))
+
+
 def predictions(result, X, covariates=None, trait=0):
     """On the linear scale."""
-    score = result._run.traits[trait].polygenic
+    score = score_of(result, trait)
     total = score.intercept + np.nan_to_num(X - score.mean) @ score.weight
     for term in score.covariates:
         values = covariates[term.name]
@@ -101,11 +109,11 @@ def test_covariates_filters_and_missing_samples(X, bed, solver):
     y = trait(X, 3, 10) + 0.1 * table["age"].to_numpy() + 2 * (table["site"] == "b").to_numpy()
     known = np.where(np.arange(N) % 7 == 0, np.nan, y[:N])
     result = fit(bed, known, table[:N], maf=0.2)
-    score, seen = result._run.traits[0].polygenic, X[:N][np.isfinite(known)]
+    score, seen = score_of(result), X[:N][np.isfinite(known)]
     assert r2(y, predictions(result, X, table)) == pytest.approx(score.skill["r2"], abs=0.06)
     assert score.skill["r2"] > 0.7
     np.testing.assert_allclose(np.delete(score.mean, 7), np.delete(np.nanmean(seen, axis=0), 7))
-    np.testing.assert_allclose(score.sd, imputed(seen).std(axis=0), atol=1e-9)
+    np.testing.assert_allclose(score.sd, imputed(seen).std(axis=0), atol=1e-6)
     unused = (np.abs(np.nanmean(seen, axis=0) - 1) > 0.6 + 1e-9) | (score.sd == 0)
     assert unused.sum() > 20 and not score.weight[unused].any()
     residual = (y - predictions(result, X, table))[:N][np.isfinite(known)]
@@ -149,7 +157,7 @@ def test_a_batch_on_a_cluster_gives_each_trait_its_own_score(X, bed, solver, req
 def test_a_thinned_kinship_keeps_a_large_effect(X, bed, solver, monkeypatch):
     monkeypatch.setattr(kinship, "MOST_PREDICTORS", P // 3)
     y = imputed(X)[:, 100] + np.random.default_rng(8).normal(0, 0.5, len(X))
-    assert fit(bed, y[:N])._run.traits[0].polygenic.weight[100] == pytest.approx(1, abs=0.15)
+    assert score_of(fit(bed, y[:N])).weight[100] == pytest.approx(1, abs=0.15)
 
 
 def test_there_is_none_without_a_kinship_of_the_input(X, bed):

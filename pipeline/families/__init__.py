@@ -16,3 +16,8 @@ def family_for(column: Column, wanted: str) -> type[Family]:
     if wanted != "auto":
         return family_named(wanted)
     return next(kind for kind in map(family_named, reversed(FAMILIES)) if kind.claims(column))
+
+
+def linear_version(response: Family) -> Family:
+    """The same values, in the most general family."""
+    return family_named(FAMILIES[0])(response.y)

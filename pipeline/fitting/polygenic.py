@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..families import linear_version
 from ..families.base import Family, fixed_terms
-from ..families.gaussian import Gaussian
 from ..records import Polygenic
 from .describe import empty_model
 from .engine import Plan
@@ -31,7 +31,7 @@ def polygenic(null: NullModel, selected: np.ndarray) -> Plan[Polygenic | None]:
     if not isinstance(kinship, GenotypeKinship) or kinship.places is not None:
         return None
     if trait.response.linked:
-        null = replace(null, trait=replace(trait, response=Gaussian(trait.response.y)))
+        null = replace(null, trait=replace(trait, response=linear_version(trait.response)))
     working = yield from null.fit(Picks.none(trait))
     choice, seed = kinship.choice(trait.rows)[0], null.options.seed
     if null.exact:
