@@ -36,19 +36,14 @@ def samples(prefix):
     return pd.read_csv(f"{prefix}.fam", sep=r"\s+", header=None)
 
 
-def dosages(prefix, rows, columns=slice(None)):
+def dosages(prefix, rows):
     """(rows, columns)"""
     bed = np.memmap(f"{prefix}.bed", np.uint8, "r", 3).reshape(-1, -(-len(samples(prefix)) // 4))
-    return DOSAGES[part := bed[columns]].reshape(len(part), -1)[:, rows].T
+    return DOSAGES[bed].reshape(len(bed), -1)[:, rows].T
 
 
 def predictions(result, prefix, rows):
-    score = result._run.traits[0].polygenic
-    total = np.full(len(rows), score.intercept)
-    for start in range(0, len(score.weight), 2000):
-        run = slice(start, start + 2000)
-        total += np.nan_to_num(dosages(prefix, rows, run) - score.mean[run]) @ score.weight[run]
-    return total
+    return np.asarray(result.predict(f"{prefix}.bed", quiet=True))[rows]
 
 
 def mixed(prefix, y, train, client=None):

@@ -18,6 +18,7 @@ LEAST_R2 = 0.1
 MOST = 3000  # neighbours of one pick
 SHOWN = 100  # columns on each side that a regional plot shows, whatever their r2
 WHOLE_DATA_BUDGET = 2e9  # multiply-adds; past this, mapped variants are sought only nearby
+PLOT_BUDGET = 1e10  # multiply-adds, to whiten the plots' points
 NEARBY = 500  # columns on each side; or a thousandth of all, about 3 Mb of a mammal's genome
 
 
@@ -52,7 +53,10 @@ def neighbourhoods(working: Working, options: Options, data: Dataset) -> Plan[li
     vectors = np.stack([units, scores / np.where(own == 0, np.inf, own)], axis=1).astype(np.float32)
     most = min(MOST, room(working.trait))
     # Under a polygenic term the rough strengths can be far out, so a plot's points are held too.
-    hold_all = working.covariance.ratio > 0
+    # Many picks in a large cohort would cost too much, and there the rough ones are closer.
+    covariance = working.covariance
+    cost = 2 * SHOWN * len(picks.column) * covariance.vectors.size
+    hold_all = covariance.ratio > 0 and (covariance.complete or cost <= PLOT_BUDGET)
     fold = partial(_look, rows, options, hold_all, vectors, picks.column, spans, most)
     [found] = yield from ask([Visit(fold, partial(_merge, most), dict, spans)])
     around = [found[i] for i in range(len(spans))]
