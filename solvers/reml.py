@@ -71,8 +71,10 @@ class Covariance:
         root, kind = np.sqrt(self.rest), self.vectors.dtype
         if not len(self.vectors):
             return rows if root == 1 else root * rows
-        along = (rows.astype(kind) @ self.vectors.T) * (self.shrinkage - root).astype(kind)
-        return root * rows + along @ self.vectors
+        # A trait's units may lie outside single precision's range.
+        units = np.ldexp(1.0, np.frexp(np.abs(rows).max(axis=-1, keepdims=True))[1])
+        along = (rows / units).astype(kind) @ self.vectors.T * (self.shrinkage - root).astype(kind)
+        return root * rows + units * (along @ self.vectors)
 
 
 class Reml(NamedTuple):

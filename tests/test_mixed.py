@@ -130,6 +130,17 @@ def test_the_matrix_free_path_agrees(study, trait, most_values, matrix_free, mon
     np.testing.assert_allclose(ours[["coef", "se"]], theirs[["coef", "se"]], rtol=0.04)
 
 
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_the_matrix_free_path_takes_a_trait_in_any_units(unit, matrix_free):
+    matrix_free()
+    rng = np.random.default_rng(0)
+    X = rng.binomial(2, 0.3, (400, 500)).astype(float)
+    y = X[:, 3] + X @ rng.normal(0, 0.07, 500) + rng.normal(0, 0.7, 400)
+    plain, scaled = (sisnet.fit(X, y * u, mixed=True, quiet=True).coefficients for u in (1, unit))
+    assert list(scaled["column"]) == list(plain["column"]) == [3]
+    np.testing.assert_allclose(scaled[["coef", "se"]] / unit, plain[["coef", "se"]], rtol=1e-3)
+
+
 @pytest.mark.parametrize("rough_from", [0, 10_000])
 def test_a_binary_trait_reaches_the_fixed_point_of_dense_pql(study, rough_from, monkeypatch):
     monkeypatch.setattr("sisnet.fitting.mixed.ROUGH_FROM", rough_from)
