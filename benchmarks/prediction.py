@@ -131,11 +131,14 @@ def real_traits(data, traits, methods):
 def wheat_folds(prefix):
     table = pd.read_csv(f"{prefix}.pheno", sep="\t")
     labels = pd.read_csv(f"{prefix}.folds.tsv", sep="\t")["fold"].to_numpy()
-    row("ten-fold correlation", "ours", "gblup", "published")
+    row("ten-fold correlation", "ours, pooled", "by fold", "gblup, pooled", "by fold", "published")
     for name, published in zip(TRAITS["wheat"], PUBLISHED, strict=True):
-        y = table[name].to_numpy()
-        found = (held_out(method, prefix, y, labels, set(labels)) for method in (ours, gblup))
-        row(name, *(np.corrcoef(values[:2])[0, 1] for values in found), published)
+        y, cells = table[name].to_numpy(), []
+        for method in ours, gblup:
+            folds = [held_out(method, prefix, y, labels, [fold])[:2] for fold in set(labels)]
+            cells += [np.corrcoef(np.hstack(folds))[0, 1]]
+            cells += [np.mean([np.corrcoef(fold)[0, 1] for fold in folds])]
+        row(name, *cells, published)
 
 
 def cd8(prefix, methods):
