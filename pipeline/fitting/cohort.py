@@ -23,6 +23,20 @@ from .own_predictor import without_traits
 from .trait import Trait
 
 
+def trait_column(
+    table: Table, name: str, values: np.ndarray, lines: np.ndarray, messages: Messages
+) -> Column:
+    """Of a table's `values`, those on the `lines` in use."""
+    return Column(
+        name,
+        values[lines],
+        values,
+        table.plink_style,
+        lambda i: table.place(int(lines[i])),
+        messages.note,
+    )
+
+
 def names_of(given: str | Sequence[str] | None) -> list[str]:
     return (
         [] if given is None else [given] if isinstance(given, str) else list(dict.fromkeys(given))
@@ -159,15 +173,7 @@ class Cohort:
             )
         has_value = self.kept & ~is_absent(by_sample(values, self.rows))
         rows = np.flatnonzero(has_value & complete)
-        lines, table = self.rows[rows], self.table
-        column = Column(
-            name,
-            values[lines],
-            values,
-            table.plink_style,
-            lambda i: table.place(int(lines[i])),
-            messages.note,
-        )
+        column = trait_column(self.table, name, values, self.rows[rows], messages)
         response = family_for(column, self.family).code(column)
         coded = ~np.isnan(response.y)
         has_value[rows[~coded]] = False

@@ -63,6 +63,8 @@ class Task:
         assert model is not None and model.tuning is not None
         criterion = model.tuning.criterion
         model = trail.finish(model, {})
+        if criterion == "cv" and not self.loci:  # it has no intervals either
+            return model
         threshold = yield from self._locus_threshold(null, model)
         if criterion == "cv":
             picks = yield from on_worker(_signals_among, null, picks, threshold)

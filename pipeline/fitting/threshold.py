@@ -27,7 +27,7 @@ TILE = 2048
 
 def threshold_at(rate: float, n_tests: float) -> float:
     """For so many independent tests."""
-    return float(chi_square_at(np.log(-np.expm1(np.log1p(-rate) / max(n_tests, 1)))))
+    return float(chi_square_at(np.log(_tail(rate, n_tests))))
 
 
 def independent_share(query: Query, n_features: int, rate: float, seed: int) -> Plan[float]:

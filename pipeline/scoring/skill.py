@@ -6,8 +6,8 @@ import numpy as np
 
 from ..errors import SisnetError, count, some
 from ..families import family_named
-from ..families.base import Column, Family
-from ..fitting.cohort import names_of
+from ..families.base import Family
+from ..fitting.cohort import names_of, trait_column
 from ..messages import Messages
 from ..records import Run, SampleIds, TraitResult
 from ..sources.base import Dataset
@@ -78,15 +78,7 @@ class Truth:
         messages, name = self.messages, table.names[at]
         values = table.values(at, messages, used=lines[lines >= 0], none_is_level=False)
         rows = np.flatnonzero(~is_absent(by_sample(values, lines)))
-        used = lines[rows]
-        column = Column(
-            name,
-            values[used],
-            values,
-            table.plink_style,
-            lambda i: table.place(int(used[i])),
-            messages.note,
-        )
+        column = trait_column(table, name, values, lines[rows], messages)
         response = family_named(model.family).code(column)
         coded = ~np.isnan(response.y)
         rows, response = rows[coded], response.subset(coded)
