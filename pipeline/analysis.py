@@ -2,10 +2,10 @@
 
 import os
 import platform
-import sys
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, fields
+from importlib.metadata import version
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -179,7 +179,7 @@ def _kinship_signature(kinship: Matrix | Dataset) -> str:
 
 
 def _versions() -> dict[str, str]:
-    libraries = {name: sys.modules[name].__version__ for name in ("numpy", "numba", "dask")}
+    libraries = {name: version(name) for name in ("numpy", "numba", "dask")}
     return {"sisnet": __version__, "python": platform.python_version(), **libraries}
 
 

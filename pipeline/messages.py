@@ -12,6 +12,7 @@ class Messages:
     def __init__(self, quiet: bool = False) -> None:
         self.quiet = quiet
         self.notes: list[str] = []
+        self._compiling = False
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -26,6 +27,11 @@ class Messages:
         """Something about this run only, which the result does not keep."""
         if not self.quiet:
             print(text, file=sys.stderr, flush=True)
+
+    def compiling(self) -> None:
+        if not self._compiling:
+            self._compiling = True
+            self.status("Compiling for this processor. It takes a few seconds, on first use only.")
 
     @contextmanager
     def progress(

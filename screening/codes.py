@@ -66,14 +66,16 @@ def _decode(
     places: np.ndarray,
     first: int,
     words: np.ndarray,
+    spread: np.ndarray,
     codes: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Four variants at a time share a byte for each sample, so the rows are picked out once.
 
     `tables` and `out` are viewed as integers, since masking bits vectorises on any processor.
+    `spread` is `words`, viewed as bytes.
     """
-    spread, has_gaps = words.view(np.uint8), places[-1] - places[0] >= len(places)
+    has_gaps = places[-1] - places[0] >= len(places)
     for start in range(0, len(which), 4):
         height = 4 if start + 4 < len(which) else len(which) - start
         for v in range(height):
@@ -106,7 +108,8 @@ def decode(data: np.ndarray, tables: np.ndarray, which: np.ndarray, rows: np.nda
     """(which, rows) as float32, for ascending rows."""
     first, out = rows[0] // 4, np.empty((len(which), len(rows)), np.float32)
     places = (rows - 4 * first).astype(np.uint32)
-    room = np.empty(rows[-1] // 4 + 1 - first, np.uint32), np.empty(len(rows), np.int32)
+    words = np.empty(rows[-1] // 4 + 1 - first, np.uint32)
+    room = words, words.view(np.uint8), np.empty(len(rows), np.int32)
     _decode(data, tables.view(np.int32), which, places, first, *room, out.view(np.int32))
     return out
 

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from . import codes
 from .block import Block
 from .compiled import compiled
+from .layout import code_mask, widened
 from .query import Query, combine
 
 TILE_VALUES = 1 << 16
@@ -13,32 +15,18 @@ FEW_VECTORS = 20  # with more, decoding tiles for BLAS is faster than the fused 
 
 
 @compiled
-def _histogram(data: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Counts of each code over the samples whose low bit is set in `used`."""
-    out = np.zeros((len(data), 4), np.int64)
-    for j in range(len(data)):
-        row = data[j]
-        for shift in range(0, 8, 2):
-            lows = highs = both = total = np.int32(0)
-            for i in range(len(used)):
-                mask = (used[i] >> shift) & 1
-                low, high = (row[i] >> shift) & mask, (row[i] >> (shift + 1)) & mask
-                lows, highs = np.int32(lows + low), np.int32(highs + high)
-                both, total = np.int32(both + (low & high)), np.int32(total + mask)
-            out[j, 0] += total - lows - highs + both
-            out[j, 1] += lows - both
-            out[j, 2] += highs - both
-            out[j, 3] += both
-    return out
-
-
-@compiled
 def _decode_packed(
-    data: np.ndarray, which: np.ndarray, rows: np.ndarray, means: np.ndarray, scales: np.ndarray
-) -> np.ndarray:
-    out, table = np.empty((len(which), len(rows))), np.zeros(4)
-    codes = np.empty(4 * data.shape[1], np.uint8)
-    words = codes.view(np.uint32)
+    data: np.ndarray,
+    which: np.ndarray,
+    rows: np.ndarray,
+    means: np.ndarray,
+    scales: np.ndarray,
+    table: np.ndarray,
+    words: np.ndarray,
+    calls: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`calls` is `words`, viewed as bytes."""
     first, stop = rows[0] >> 2, (rows[-1] >> 2) + 1
     for k in range(len(which)):
         j = which[k]
@@ -50,19 +38,23 @@ def _decode_packed(
             byte = np.uint32(source[i])
             spread[i] = (byte | byte << 6 | byte << 12 | byte << 18) & 0x03030303
         for i in range(len(rows)):
-            target[i] = table[codes[np.uint64(rows[i])]]
-    return out
+            target[i] = table[calls[np.uint64(rows[i])]]
 
 
 @compiled
 def _packed_products(
-    data: np.ndarray, means: np.ndarray, scales: np.ndarray, vectors: np.ndarray, n_linear: int
-) -> np.ndarray:
+    data: np.ndarray,
+    means: np.ndarray,
+    scales: np.ndarray,
+    vectors: np.ndarray,
+    n_linear: int,
+    values: np.ndarray,
+    out: np.ndarray,
+) -> None:
     """`vectors` hold every byte's first sample, then every second, and so on, which lets the
     decoding vectorise. Those past `n_linear` meet the squared values.
     """
     width = data.shape[1]
-    out, values = np.empty((len(vectors), len(data))), np.empty(4 * width)
     for j in range(len(data)):
         row, two, one, none = data[j], 2 - means[j], 1 - means[j], -means[j]
         for place in range(4):
@@ -79,7 +71,6 @@ def _packed_products(
             for i in range(len(values)):
                 total += values[i] * vector[i]
             out[k, j] = total * scales[j]
-    return out
 
 
 class Columns:
@@ -100,10 +91,9 @@ class Columns:
         return np.require(rows, np.int64, ["C", "W"])
 
     def _packed_moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        used = np.zeros(8 * self.block.data.shape[1], np.uint8)
-        used[2 * self.rows] = 1
-        counts = _histogram(self.block.data, np.packbits(used, bitorder="little"))
-        twos, missing, ones, zeros = counts.T
+        counts = np.empty((3, len(self.block)), np.int64)
+        codes.count(widened(self.block.data), code_mask(self.rows, self.block.n_samples), counts)
+        (missing, ones, zeros), twos = counts, len(self.rows) - counts.sum(axis=0)
         means = (2 * twos + ones) / np.maximum(len(self.rows) - missing, 1)
         return means, twos * (2 - means) ** 2 + ones * (1 - means) ** 2 + zeros * means**2, missing
 
@@ -132,7 +122,13 @@ class Columns:
         rows = self.rows if rows is None else self._checked(self.block, rows)
         which = np.arange(len(self.block))[which]
         if self.block.packed:
-            return _decode_packed(self.block.data, which, rows, self.means, self.scales)
+            words, out = (
+                np.empty(self.block.data.shape[1], np.uint32),
+                np.empty((len(which), len(rows))),
+            )
+            room = np.zeros(4), words, words.view(np.uint8)
+            _decode_packed(self.block.data, which, rows, self.means, self.scales, *room, out)
+            return out
         values = self.block.data[which, rows[0] : rows[-1] + 1]
         if values.shape[1] != len(rows):
             values = values.take(rows - rows[0], axis=1)
@@ -143,14 +139,17 @@ class Columns:
     def products(self, vectors: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """(len(vectors), predictors); `weights` adds a last row of weighted sums of squares."""
         n_vectors, data = len(vectors) + (weights is not None), self.block.data
+        out = np.empty((n_vectors, len(self.block)))
         if self.block.packed and n_vectors <= FEW_VECTORS:
             spread = np.zeros((n_vectors, 4, data.shape[1]))
             spread[:, self.rows & 3, self.rows >> 2] = (
                 vectors if weights is None else np.vstack([vectors, weights])
             )
             flat = spread.reshape(n_vectors, -1)
-            return _packed_products(data, self.means, self.scales, flat, len(vectors))
-        out = np.empty((n_vectors, len(self.block)))
+            _packed_products(
+                data, self.means, self.scales, flat, len(vectors), np.empty(flat.shape[1]), out
+            )
+            return out
         for which in self._tiles():
             tile = self.decode(which)
             out[: len(vectors), which] = vectors @ tile.T

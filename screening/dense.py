@@ -93,16 +93,33 @@ def refuse_infinity(data: np.ndarray, masks: np.ndarray, means: np.ndarray) -> N
         raise InfiniteValueError(int(np.nanargmax(sizes)), int(feature))
 
 
-@compiled
 def products(
     data: np.ndarray, masks: np.ndarray, sizes: np.ndarray, spans: np.ndarray, vectors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """See `Probes.measure`. The mean of a predictor that holds infinity is infinite."""
-    n_features = len(data)
-    out = np.empty((len(vectors), n_features))
-    means, missing = np.empty((len(masks), n_features)), np.empty((len(masks), n_features))
-    unit = np.empty(data.shape[1], np.float32)
-    for j in range(n_features):
+    out, (means, missing) = (
+        np.empty((len(vectors), len(data))),
+        np.empty((2, len(masks), len(data))),
+    )
+    _products(
+        data, masks, sizes, spans, vectors, np.empty(data.shape[1], np.float32), out, means, missing
+    )
+    return out, means, missing
+
+
+@compiled
+def _products(
+    data: np.ndarray,
+    masks: np.ndarray,
+    sizes: np.ndarray,
+    spans: np.ndarray,
+    vectors: np.ndarray,
+    unit: np.ndarray,
+    out: np.ndarray,
+    means: np.ndarray,
+    missing: np.ndarray,
+) -> None:
+    for j in range(len(data)):
         for m in range(len(masks)):
             means[m, j], seen, _, _, _, scale = _measure(unit, data[j], masks[m])
             missing[m, j] = sizes[m] - seen
@@ -112,7 +129,6 @@ def products(
                     for i in range(len(unit)):
                         unit[i] *= unit[i]
                 out[k, j] = scale * _dot(unit, vectors[k])
-    return out, means, missing
 
 
 @compiled
@@ -169,17 +185,29 @@ def _ratio(value: float, origin: float, step: float) -> float:
     return (value - origin) / step
 
 
-@compiled
 def fingerprints(data: np.ndarray, which: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Hashes that agree for predictors equal up to shift and scale over the masked samples.
 
     Each is mapped so that its first two distinct values are 0 and 1, and rounded to float32.
     """
-    out, keys = np.empty(len(which), np.uint64), np.empty(len(mask), np.uint32)
+    out, mapped = np.empty(len(which), np.uint64), np.empty(len(mask), np.float32)
+    _hash(data, which, mask, np.empty(len(mask), np.uint32), mapped, mapped.view(np.uint32), out)
+    return out
+
+
+@compiled
+def _hash(
+    data: np.ndarray,
+    which: np.ndarray,
+    mask: np.ndarray,
+    keys: np.ndarray,
+    mapped: np.ndarray,
+    bits: np.ndarray,
+    out: np.ndarray,
+) -> None:
     for i in range(len(keys)):
         keys[i] = scramble(np.uint64(i + 1)) | np.uint64(1)
-    mapped = np.empty(len(mask), np.float32)
-    bits, zero = mapped.view(np.uint32), data.dtype.type(0)
+    zero = data.dtype.type(0)
     for k in range(len(which)):
         column = data[which[k]]
         origin, step = _origin(column, mask), zero
@@ -195,4 +223,3 @@ def fingerprints(data: np.ndarray, which: np.ndarray, mask: np.ndarray) -> np.nd
         for i in range(len(mask)):
             total += np.uint64(keys[i]) * np.uint64(np.uint32(bits[i] ^ (bits[i] >> 19)))
         out[k] = total
-    return out

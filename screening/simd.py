@@ -9,10 +9,9 @@ from functools import cache, partialmethod
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import types
-from numba.core import cgutils
-from numba.core.registry import cpu_target
-from numba.extending import intrinsic
+
+from ..solvers.compiled import Deferred
+from ..solvers.machine_code import features
 
 INDEX, WORD, FLOAT, DOUBLE = ir.IntType(64), ir.IntType(32), ir.FloatType(), ir.DoubleType()
 _CONVERSIONS = {
@@ -25,9 +24,8 @@ _CONVERSIONS = {
 
 @cache
 def lanes() -> int:
-    """How many floats a register of numba's target holds, or 0 if it lacks AVX."""
-    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-    return 16 if "+avx512f" in features else 8 if "+avx" in features else 0
+    """How many floats a register of numba's target holds, or 0 if it lacks AVX2."""
+    return 16 if "avx512f" in features() else 8 if "avx2" in features() else 0
 
 
 class Value:
@@ -101,6 +99,8 @@ class Variable:
     """A value that changes from one turn of a loop to the next."""
 
     def __init__(self, start: Value) -> None:
+        from numba.core import cgutils
+
         self.builder, self.slot = start.builder, cgutils.alloca_once(start.builder, start.type)
         self.set(start)
 
@@ -121,6 +121,8 @@ class Code:
         self.builder = builder
 
     def range(self, start: Any, stop: Any, step: Any = 1) -> Iterator[Value]:
+        from numba.core import cgutils
+
         bounds = (at.raw if isinstance(at, Value) else INDEX(at) for at in (start, stop, step))
         with cgutils.for_range_slice(self.builder, *bounds) as (index, _):
             yield Value(self.builder, index)
@@ -135,7 +137,8 @@ class Code:
             probe = ir.Function(ir.Module(), signature, name).module
             if "nounwind" not in str(binding.parse_assembly(str(probe))):  # linking would abort
                 raise NotImplementedError(f"LLVM has no intrinsic {name}")
-        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+            ir.Function(self.builder.module, signature, name)
+        function = self.builder.module.globals[name]
         return Value(self.builder, self.builder.call(function, [value.raw for value in arguments]))
 
 
@@ -144,8 +147,26 @@ def vector_code(write: Callable[..., None]) -> Any:
 
     Arrays arrive as `Memory`, integers as `Value`, and tuples as lists.
     """
+    return _VectorCode(write)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+
+class _VectorCode(Deferred):
+    def __init__(self, write: Callable[..., None]) -> None:
+        self.write = write
+
+    def for_numba(self, bare: bool) -> Any:
+        from numba import extending, types
+
+        return extending.intrinsic(lambda _, arguments: (types.void(arguments), self._generate))
+
+    def _generate(self, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from numba import types
+        from numba.core import cgutils
+
+        offered = context.codegen().magic_tuple()[2].split(",")
+        if {"+avx2", "+avx512f"} & {f"+{name}" for name in features()} - set(offered):
+            raise NotImplementedError("numba is set to use fewer instructions")  # LLVM would abort
+
         def wrap(kind: Any, raw: Any) -> Any:
             if members := getattr(kind, "types", None):
                 return list(map(wrap, members, cgutils.unpack_tuple(builder, raw)))
@@ -157,10 +178,5 @@ def vector_code(write: Callable[..., None]) -> Any:
             shape = [Value(builder, size) for size in cgutils.unpack_tuple(builder, array.shape)]
             return Memory(builder, array.data, context.get_data_type(kind.dtype), shape)
 
-        write(Code(builder), *wrap(signature.args[0], arguments[0]))
+        self.write(Code(builder), *wrap(signature.args[0], arguments[0]))
         return context.get_dummy_value()
-
-    def typed(_: Any, arguments: Any) -> Any:
-        return types.void(arguments), generate
-
-    return intrinsic(typed)

@@ -35,9 +35,13 @@ def _add_octet(
 
 @strict
 def _kernel(
-    data: np.ndarray, which: np.ndarray, tables: np.ndarray, slots: np.ndarray, sums: np.ndarray
+    data: np.ndarray,
+    which: np.ndarray,
+    tables: np.ndarray,
+    words: np.ndarray,
+    slots: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    words = np.empty((QUARTETS, data.shape[1]), np.uint32)
     for start in range(0, len(which), 4 * QUARTETS):
         for q in range(QUARTETS):
             quartet_codes(data, which[start + 4 * q : start + 4 * q + 4], words[q])
@@ -46,10 +50,11 @@ def _kernel(
 
 def fill_many(data: np.ndarray, which: np.ndarray, tables: np.ndarray, sums: np.ndarray) -> None:
     slots = aligned_zeros((QUARTETS, 256, LANES), np.float64)
+    words = np.empty((QUARTETS, data.shape[1]), np.uint32)
     for first in range(0, len(sums), LANES):
         part = sums[first : first + LANES]
         lines = aligned_zeros((len(which), 4, LANES), np.float64)
         lines[..., : len(part)] = tables[..., first : first + LANES]
         totals = aligned_zeros((sums.shape[1], LANES), np.float64)
-        _kernel(data, which, lines, slots, totals)
+        _kernel(data, which, lines, words, slots, totals)
         part[:] = totals.T[: len(part)]

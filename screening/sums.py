@@ -62,9 +62,10 @@ def _packed_sums(
 
 
 def _fill_each(data: np.ndarray, which: np.ndarray, tables: np.ndarray, sums: np.ndarray) -> None:
-    sums[:] = 0
+    sums[:], words = 0, np.empty((2, data.shape[1]), np.uint32)
+    room = words, *words.view(np.uint8), np.empty((2, 256))
     for i, one in enumerate(sums):
-        _add_one(data, which, np.ascontiguousarray(tables[..., i]), one)
+        _add_one(data, which, np.ascontiguousarray(tables[..., i]), *room, one)
 
 
 @vectorised("simd_sums")
@@ -88,10 +89,17 @@ def quartet_codes(data: np.ndarray, which: np.ndarray, words: np.ndarray) -> Non
 
 
 @strict
-def _add_one(data: np.ndarray, which: np.ndarray, tables: np.ndarray, sums: np.ndarray) -> None:
+def _add_one(
+    data: np.ndarray,
+    which: np.ndarray,
+    tables: np.ndarray,
+    words: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    slots: np.ndarray,
+    sums: np.ndarray,
+) -> None:
     """A sample's byte picks the sum over a quartet of variants from 256 slots."""
-    words, slots = np.empty((2, data.shape[1]), np.uint32), np.empty((2, 256))
-    first, second = words[0].view(np.uint8), words[1].view(np.uint8)
     for start in range(0, len(which), 8):
         for q in range(2):
             j = start + 4 * q

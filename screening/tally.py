@@ -17,7 +17,9 @@ def apply_filters(
     if query.maf and np.any(np.abs(means - 1) > 1):
         raise NotDosagesError
     least = 2 * query.maf - 1e-6 if query.maf else -np.inf  # float32 sums must not tip a tie
-    return _filter(scores, means, missing, least, query.max_missing * len(query.rows) + 1e-9)
+    most, tallies = query.max_missing * len(query.rows) + 1e-9, np.zeros(_N_TALLIES, np.int64)
+    _filter(scores, means, missing, least, most, tallies)
+    return tallies
 
 
 def check_dosages(block: Block) -> None:
@@ -33,8 +35,8 @@ def _filter(
     missing: np.ndarray,
     least_minor: float,
     most_missing: float,
-) -> np.ndarray:
-    tallies = np.zeros(_N_TALLIES, np.int64)
+    tallies: np.ndarray,
+) -> None:
     for j in range(len(scores)):
         if np.isnan(means[j]):
             kind = _CONSTANT
@@ -49,16 +51,27 @@ def _filter(
             tallies[_IMPUTED] += int(missing[j])
         else:
             scores[j] = np.nan
-    return tallies
 
 
-@strict
 def summarise(
     scores: np.ndarray, start: int, edges: np.ndarray, n_samples: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """`Candidates.peaks` and `histogram`, for the block whose first column is `start`."""
     peaks, histogram = np.zeros(len(edges), np.float32), np.zeros(Z_BINS, np.int64)
-    run, stretch = 0, np.sqrt(n_samples) / Z_STEP
+    _summarise(scores, start, edges, np.sqrt(n_samples) / Z_STEP, peaks, histogram)
+    return peaks, histogram
+
+
+@strict
+def _summarise(
+    scores: np.ndarray,
+    start: int,
+    edges: np.ndarray,
+    stretch: float,
+    peaks: np.ndarray,
+    histogram: np.ndarray,
+) -> None:
+    run = 0
     for j in range(len(scores)):
         while run + 1 < len(edges) and edges[run + 1] <= start + j:
             run += 1
@@ -66,4 +79,3 @@ def summarise(
         if strength >= 0:
             peaks[run] = max(peaks[run], strength)
             histogram[int(min(strength * stretch, Z_BINS - 1))] += 1
-    return peaks, histogram

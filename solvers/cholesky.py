@@ -42,26 +42,19 @@ def solve_in_place(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
 @compiled
 def append(
     factor: np.ndarray, size: int, column: np.ndarray, diagonal: float, jitter: float
-) -> np.ndarray:
-    """Add a variable, given its products with the others. Returns the factor, regrown if full.
+) -> None:
+    """Add a variable, given its products with the others.
 
     Every diagonal entry is raised by the share `jitter`. Flooring only the pivots that vanish
     would not do: their rounding error grows with the coefficients of the dependence, and each later
     column is divided by them. Under a dependence, the next Newton step runs far along the flat
     direction, until a coefficient reaches zero.
     """
-    if size == len(factor):
-        grown = np.empty((2 * size, 2 * size))
-        for i in range(size):
-            for j in range(i, size):
-                grown[i, j] = factor[i, j]
-        factor = grown
     _forward(factor, size, column)
     for i in range(size):
         factor[i, size] = column[i]
     pivot = diagonal * (1 + jitter) - dot(column[:size], column[:size])
     factor[size, size] = np.sqrt(max(pivot, jitter * diagonal / 4))
-    return factor
 
 
 @compiled

@@ -32,11 +32,14 @@ class Likelihood(Protocol):
 
 
 @compiled
-def _linear_score(design: np.ndarray, values: np.ndarray) -> np.ndarray:
-    linear = np.zeros(design.shape[1])
+def _add_rows(design: np.ndarray, values: np.ndarray, linear: np.ndarray) -> None:
     for j in range(len(values)):
         if values[j] != 0:
             subtract_scaled(linear, design[j], -values[j])
+
+
+def _linear_score(design: np.ndarray, values: np.ndarray) -> np.ndarray:
+    _add_rows(design, values, linear := np.zeros(design.shape[1]))
     return linear
 
 

@@ -7,8 +7,7 @@ columns. Both moves lower the objective. `gradient` is c - Gb throughout.
 
 import numpy as np
 
-from . import cholesky
-from .cholesky import dot, subtract_scaled
+from .cholesky import append, dot, remove, solve_in_place, subtract_scaled
 from .compiled import compiled
 
 DEPENDENT = 1e-8  # a smaller pivot starts the jitter, which grows until it outweighs rounding
@@ -73,16 +72,17 @@ def _newton(
     coef: np.ndarray,
     l2: float,
     thresholds: np.ndarray,
+    residual: np.ndarray,
+    step: np.ndarray,
 ) -> int:
     """Minimise over the active set, dropping each variable that reaches zero. Returns its size."""
-    residual, step = np.empty(size), np.empty(size)
     for i in range(size):
         j = active[i]
         residual[i] = gradient[j] - l2 * coef[j] - np.copysign(thresholds[j], coef[j])
     while size:
         for i in range(size):
             step[i] = residual[i]
-        cholesky.solve_in_place(factor, size, step)
+        solve_in_place(factor, size, step)
         length, blocker = 1.0, -1
         for i in range(size):
             j = active[i]
@@ -95,7 +95,7 @@ def _newton(
             coef[active[blocker]] = 0.0
         for i in range(size - 1, -1, -1):
             if coef[active[i]] == 0:
-                cholesky.remove(factor, size, i)
+                remove(factor, size, i)
                 size -= 1
                 for later in range(i, size):
                     active[later], residual[later] = active[later + 1], residual[later + 1]
@@ -104,7 +104,6 @@ def _newton(
     return size
 
 
-@compiled
 def trace_path(
     gram: np.ndarray,
     cov: np.ndarray,
@@ -120,19 +119,40 @@ def trace_path(
     Returns the solutions before that one, their b'Gb, and their KKT violations. A violation is
     relative to the largest |c_j|, with the Hessian scaled to a unit diagonal.
     """
-    n_features = len(cov)
-    units, reference = np.zeros(n_features), 1e-300
+    n_steps, n_features = len(thresholds), len(cov)
+    out = np.empty((n_steps, n_features)), np.empty(n_steps), np.empty(n_steps)
+    factor = np.empty((n_features, n_features | 8))  # touched only as it fills
+    room = factor, np.zeros((4, n_features)), *np.zeros((2, n_features), np.int64)
+    limits = int(max_support), float(tolerance), int(max_iterations)
+    done = _trace(gram, cov, thresholds, float(l2), start.copy(), *limits, *room, *out)
+    return out[0][:done], out[1][:done], out[2][:done]
+
+
+@compiled
+def _trace(
+    gram: np.ndarray,
+    cov: np.ndarray,
+    thresholds: np.ndarray,
+    l2: float,
+    coef: np.ndarray,
+    max_support: int,
+    tolerance: float,
+    max_iterations: int,
+    factor: np.ndarray,
+    vectors: np.ndarray,
+    active: np.ndarray,
+    in_factor: np.ndarray,
+    coefs: np.ndarray,
+    squares: np.ndarray,
+    violations: np.ndarray,
+) -> int:
+    n_features, reference, size, jitter = len(cov), 1e-300, np.int64(0), 0.0
+    units, gradient, column, spare = vectors[0], vectors[1], vectors[2], vectors[3]
     for j in range(n_features):
         if gram[j, j] + l2 > 0 and len(thresholds) and thresholds[0, j] != np.inf:
             units[j] = 1 / np.sqrt(gram[j, j] + l2)
             reference = max(reference, abs(cov[j]) * units[j])
-    coefs = np.empty((len(thresholds), n_features))
-    squares, violations = np.empty(len(thresholds)), np.empty(len(thresholds))
-    coef, gradient, column = start.copy(), np.empty(n_features), np.empty(n_features)
     _refresh(gram, cov, coef, gradient)
-    factor, size, jitter = np.empty((40, 40)), np.int64(0), 0.0
-    active, in_factor = np.empty(n_features, np.int64), np.zeros(n_features, np.bool_)
-
     for step in range(len(thresholds)):
         violation = kkt_violation(gradient, coef, l2, thresholds[step], units)
         for iteration in range(max_iterations):
@@ -146,24 +166,27 @@ def trace_path(
                     for i in range(size):
                         column[i] = gram[j, active[i]]
                     diagonal = gram[j, j] + l2
-                    factor = cholesky.append(factor, size, column, diagonal, jitter)
+                    append(factor, size, column, diagonal, jitter)
                     least = diagonal * (jitter / 2 if jitter else DEPENDENT)
                     if factor[size, size] ** 2 < least and jitter < MAX_JITTER:  # factor anew
                         jitter, size, j = max(10 * jitter, MIN_JITTER), np.int64(0), 0
-                        in_factor.fill(False)
+                        for i in range(n_features):
+                            in_factor[i] = 0
                         continue
                     active[size] = j
                     size += 1
                 j += 1
-            size = _newton(factor, active, size, gradient, coef, l2, thresholds[step])
+            size = _newton(
+                factor, active, size, gradient, coef, l2, thresholds[step], column, spare
+            )
             for j in range(n_features):
                 in_factor[j] = coef[j] != 0
             _refresh(gram, cov, coef, gradient)
             violation = kkt_violation(gradient, coef, l2, thresholds[step], units)
         if size > max_support:
-            return coefs[:step], squares[:step], violations[:step]
+            return step
         for j in range(n_features):
             coefs[step, j] = coef[j]
         squares[step] = dot(coef, cov) - dot(coef, gradient)
         violations[step] = violation / reference
-    return coefs, squares, violations
+    return len(thresholds)

@@ -48,16 +48,17 @@ class Logistic:
         return float(self.y.var())
 
     def evaluate(self, linear: np.ndarray) -> tuple[np.ndarray, float]:
-        return _evaluate(linear, self.y)
+        fitted = np.empty(len(self.y))
+        return fitted, _evaluate(linear, self.y, fitted)
 
     def variances(self, fitted: np.ndarray) -> np.ndarray:
         return np.maximum(fitted * (1 - fitted), 1e-10)
 
 
 @compiled
-def _evaluate(linear: np.ndarray, cases: np.ndarray) -> tuple[np.ndarray, float]:
-    """Probabilities and mean deviance, with one exponential a sample and one log to 256."""
-    fitted, total, product = np.empty(len(cases)), 0.0, 1.0
+def _evaluate(linear: np.ndarray, cases: np.ndarray, fitted: np.ndarray) -> float:
+    """Fill `fitted`. The mean deviance takes one exponential a sample, and one log to 256."""
+    total, product = 0.0, 1.0
     for i in range(len(cases)):
         score, small = linear[i], np.exp(-abs(linear[i]))
         total += max(score, 0.0) - cases[i] * score
@@ -65,4 +66,4 @@ def _evaluate(linear: np.ndarray, cases: np.ndarray) -> tuple[np.ndarray, float]
         if i & 255 == 255:
             total, product = total + np.log(product), 1.0
         fitted[i] = (1.0 if score > 0 else small) / (1 + small)
-    return fitted, 2 * (total + np.log(product)) / len(cases)
+    return 2 * (total + np.log(product)) / len(cases)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiled import compiled
+from .normal import log_cdf, upper_quantile
 
 NODES, ATOMS = 2049, 256
 SMALLEST_Z = 2.0  # below this the normal tail stands
@@ -47,9 +48,7 @@ class Cumulants(NamedTuple):
 
 def log_p(chi_squares: np.ndarray | float) -> np.ndarray:
     """The natural log of the two-sided normal tail, however small."""
-    from scipy.special import log_ndtr
-
-    return np.log(2) + log_ndtr(-np.sqrt(np.maximum(chi_squares, 0)))
+    return np.log(2) + log_cdf(-np.sqrt(np.maximum(chi_squares, 0)))
 
 
 def neg_log10_p(chi_squares: np.ndarray | float) -> np.ndarray:
@@ -58,9 +57,7 @@ def neg_log10_p(chi_squares: np.ndarray | float) -> np.ndarray:
 
 def chi_square_at(logs: np.ndarray | float) -> np.ndarray:
     """The inverse of `log_p`."""
-    from scipy.special import ndtri_exp
-
-    return ndtri_exp(np.minimum(logs, 0) - np.log(2)) ** 2
+    return upper_quantile(np.minimum(logs, 0) - np.log(2)) ** 2
 
 
 def looks_normal(values: np.ndarray) -> bool:
@@ -84,7 +81,9 @@ def tail_factors(
 
     It is never above 1. The normal tail is then only conservative.
     """
-    logs = _log_tails(np.ascontiguousarray(weights), np.abs(z), *cumulants, offsets.astype(float))
+    logs, base = np.full(len(z), np.nan), np.empty((len(offsets), 3))
+    weights = np.ascontiguousarray(weights)
+    _log_tails(weights, np.abs(z), *cumulants, offsets.astype(float), base, logs)
     with np.errstate(divide="ignore", invalid="ignore"):
         shortfall = np.nan_to_num(1 - chi_square_at(logs) / z**2, neginf=0)
     return 1 - shortfall * np.clip(shortfall / SLIGHT - 1, 0, 1)
@@ -119,10 +118,15 @@ def _sum(
 
 @compiled
 def _log_tails(
-    weights: np.ndarray, z: np.ndarray, table: np.ndarray, step: float, offsets: np.ndarray
-) -> np.ndarray:
-    """NaN where the normal tail will do."""
-    out, base = np.full(len(z), np.nan), np.empty((len(offsets), 3))
+    weights: np.ndarray,
+    z: np.ndarray,
+    table: np.ndarray,
+    step: float,
+    offsets: np.ndarray,
+    base: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill `out`, except where the normal tail will do. `base` is room."""
     for i in range(len(offsets)):
         base[i, 0], base[i, 1], base[i, 2] = _at(table, step, offsets[i])
     for j in range(len(z)):
@@ -154,4 +158,3 @@ def _log_tails(
                 normal = np.log(math.erfc(min(r, 30.0) / np.sqrt(2.0)) / 2)
                 tail = min(tail, normal if r < 30 else -r * r / 2 - np.log(r * 2.50663))
             out[j] = np.logaddexp(out[j], tail)
-    return out

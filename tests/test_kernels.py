@@ -231,7 +231,7 @@ def checked_apart(prelude="", **variables):
 def checked_with(wanted, cache):
     """Target a generic processor, with those of the wanted features that this one has."""
     features = [f"+{name}" for name in wanted if binding.get_host_cpu_features().get(name)]
-    lanes = 16 if "+avx512f" in features else 8 if "+avx" in features else 0
+    lanes = 16 if "+avx512f" in features else 8 if "+avx2" in features else 0
     prelude = f"from sisnet.screening import simd\nassert simd.lanes() == {lanes}"
     target = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ",".join(features)}
     return checked_apart(prelude, NUMBA_CACHE_DIR=cache, **target)
@@ -241,7 +241,7 @@ def test_the_kernel_without_avx_agrees(tmp_path):
     assert "rejected" not in checked_with([], tmp_path)
 
 
-@pytest.mark.parametrize("features", ["avx", "avx avx2 fma", "avx avx2 fma avx512f"])
+@pytest.mark.parametrize("features", ["avx avx2 fma", "avx avx2 fma avx512f"])
 def test_each_instruction_set_agrees(tmp_path, features):
     assert "rejected" not in checked_with(features.split(), tmp_path)
 
@@ -252,7 +252,7 @@ def test_each_instruction_set_agrees(tmp_path, features):
         "from llvmlite.ir import FormattedConstant as Text\n"
         "simd.Code.call = lambda self, _, a, *b: simd.Value(self.builder, Text(a.type, 'bad'))",
         "call = simd.Code.call\nsimd.Code.call = lambda self, _, *a: call(self, 'llvm.gone', *a)",
-        "simd.intrinsic = lambda function, required: function",
+        "import numba.extending\nnumba.extending.intrinsic = lambda function, required: function",
     ],
     ids=["invalid IR", "unknown intrinsic", "changed API"],
 )
@@ -270,4 +270,4 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], blocked)
     prelude = f"import sisnet.solvers\nassert sisnet.__path__ == [{str(package)!r}]"
     assert "rejected" not in checked_apart(prelude, PYTHONPATH=tmp_path, **places)
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("sisnet.*-*"))

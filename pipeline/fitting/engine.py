@@ -26,6 +26,7 @@ from ..screening.query import NotDosagesError, Query
 from ..screening.runner import Runner, single_blas_thread
 from ..screening.sweep import Sweep, merge_all
 from ..screening.visits import Visit, visit_graph
+from ..solvers.compiled import announcing
 from ..sources.base import Dataset
 
 T = TypeVar("T")
@@ -148,7 +149,11 @@ class Engine:
     def running(self) -> Iterator[None]:
         """Turn what goes wrong inside a graph into a message for the user."""
         try:
-            with cluster_errors(self.runner.client), single_blas_thread():
+            with (
+                cluster_errors(self.runner.client),
+                single_blas_thread(),
+                announcing(self.messages.compiling),
+            ):
                 yield
         except InfiniteValueError as error:
             raise self.data.infinity_error(*error.args) from None

@@ -1,0 +1,97 @@
+"""Kernels as saved machine code: the calling convention, the cache, and what start-up avoids."""
+
+import os
+import pickle
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from scipy import special
+
+from sisnet.solvers import normal
+from sisnet.solvers.compiled import strict
+
+HEAVY = "numba", "scipy", "pandas", "sklearn", "zarr", "distributed"
+RUN = f"""import sys
+from sisnet.cli import main
+assert main(sys.argv[1:]) == 0
+print("imported:", *(name for name in {HEAVY} if name in sys.modules))"""
+SOLVE = """import sys, sisnet.solvers.normal as normal
+print(round(float(normal.log_cdf(-1.0)), 9), "numba" in sys.modules)"""
+
+
+@strict
+def weighted(values, pair, count, factor, negate):
+    total = 0.0
+    for i in range(count):
+        total += values[i, 1] * pair[0][i] + pair[1]
+    return -total * factor if negate else total * factor
+
+
+@strict
+def allocating(size):
+    return np.arange(size)
+
+
+def python(script, *arguments, cache):
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+    run = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    return run
+
+
+def test_every_kind_of_argument_arrives():
+    table, weights = np.arange(24.0).reshape(6, 4), np.arange(1, 7, dtype=np.int32)
+    for values in table, table.T, table[::-2, 1:], table.astype(np.float32):
+        for arguments in (3, 0.5, True), (np.int32(2), np.float32(4), np.False_):
+            whole = values, (weights, -7), *arguments
+            assert weighted(*whole) == weighted.function(*whole)
+    assert all(weighted._ready.values()) or sys.platform != "linux"
+    assert pickle.loads(pickle.dumps(weighted)) is weighted
+
+
+def test_a_kernel_that_cannot_be_saved_still_runs():
+    assert allocating(3).tolist() == [0, 1, 2]
+
+
+def test_a_damaged_kernel_is_compiled_again(tmp_path):
+    right = f"{round(special.log_ndtr(-1.0), 9)}"
+    assert python(SOLVE, cache=tmp_path).stdout.split() == [right, "True"]
+    if sys.platform == "linux":
+        assert python(SOLVE, cache=tmp_path).stdout.split() == [right, "False"]
+        [saved] = tmp_path.glob("sisnet/*/*")
+        saved.write_bytes(saved.read_bytes()[:-9])
+        assert python(SOLVE, cache=tmp_path).stdout.split() == [right, "True"]
+
+
+def test_fits_share_a_cold_cache_and_then_start_without_heavy_libraries(cohort, tmp_path):
+    def fit(name):
+        inputs = f"{cohort}.bed", "--pheno", f"{cohort}.pheno", "--no-report"
+        run = python(RUN, "fit", *inputs, "--out", tmp_path / name, cache=tmp_path / "cache")
+        return run, (tmp_path / name / "coefficients.tsv").read_text()
+
+    with ThreadPoolExecutor(2) as pool:
+        cold = list(pool.map(fit, "ab"))
+    warm, table = fit("c")
+    assert [own for _, own in cold] == [table] * 2 and not list(tmp_path.rglob("*.tmp"))
+    if sys.platform == "linux":
+        assert max(run.stderr.count("Compiling") for run, _ in cold) == 1
+        assert "Compiling" not in warm.stderr and warm.stdout.endswith("imported:\n")
+
+
+def test_normal_tails_agree_with_scipy():
+    z = np.concatenate([np.linspace(-45, 9, 541), -np.geomspace(45, 1e6, 30)])
+    np.testing.assert_allclose(normal.log_cdf(z), special.log_ndtr(z), rtol=1e-13)
+    logs = np.log(0.5) - np.append(0, np.geomspace(1e-9, 1e12, 300))
+    ours, theirs = normal.upper_quantile(logs), -special.ndtri_exp(logs)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-14)
+    np.testing.assert_array_equal(normal.upper_quantile([-np.inf, np.nan]), [np.inf, np.nan])
+    np.testing.assert_array_equal(normal.log_cdf([-np.inf, np.inf, np.nan]), [-np.inf, 0, np.nan])
+
+
+@pytest.mark.parametrize("df", [1, 30, 99, 100, 250, 5000, 10**7])
+def test_the_t_quantile_agrees_with_scipy(df):
+    assert normal.t_975(df) == pytest.approx(special.stdtrit(df, 0.975), rel=1e-10)
