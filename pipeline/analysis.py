@@ -27,7 +27,6 @@ from .messages import Messages
 from .options import Options, in_range
 from .records import VARIANT_FIELDS, Input, Names, Run, TraitResult, peak_edges
 from .results import storage, summary
-from .results.report import preparing
 from .results.result import Result
 from .results.tsv import tsv_writer
 from .runs.cluster import runner_for
@@ -115,8 +114,7 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         weights, solving = WeightStore(output.pieces / NAME if output else None), task != "screen"
         batch = Batch(engine, cohort.names, cohort.trait, options, solving, kinship, weights)
         report = bool(output) and (task != "screen" if request.report is None else request.report)
-        with preparing(report):
-            models = tuple(batch.run(Task(task, data, settings, groups)))
+        models = tuple(batch.run(Task(task, data, settings, groups)))
         if all(family_named(model.family).linked for model in models):
             for name in sorted({"rescale", "transform"} & named):
                 messages.warn(f"--{name} has no effect on a {models[0].family} trait.")

@@ -219,7 +219,8 @@ def test_loci_are_written_plotted_and_lead_the_report(linked, tmp_path):
     with pytest.raises(sisnet.SisnetError, match="no locus 'v0'"):
         sisnet.plots.locus(result, "v0")
     page = (tmp_path / "o" / "report.html").read_text()
-    assert page.count("<svg") == 2 and page.index("<svg") < page.index("<img")
+    assert page.count('data-plot="locus"') == 2
+    assert page.rindex('data-plot="locus"') < page.index('data-plot="manhattan"')
     plt.close("all")
 
 

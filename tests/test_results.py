@@ -1,5 +1,6 @@
 import csv
 import json
+import sys
 from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
@@ -151,12 +152,13 @@ def test_predict_says_when_covariates_are_absent_or_new(capsys):
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()
-        self.tags, self.links, self.text = [], [], ""
+        self.tags, self.links, self.plots, self.text = [], [], [], ""
         self.feed(text)
 
     def handle_starttag(self, tag, attributes):
         self.tags.append(tag)
         self.links += [value for name, value in attributes if name in ("src", "href")]
+        self.plots += [value for name, value in attributes if name == "data-plot"]
 
     def handle_data(self, data):
         self.text += data
@@ -196,9 +198,39 @@ def test_the_report_stays_small_with_many_traits(cli, tmp_path):
     X, _ = linear_data(2, 60, 40)
     sisnet.fit(X, X + np.random.default_rng(2).normal(size=X.shape), out=tmp_path, quiet=True)
     page = Page((tmp_path / "report.html").read_text())
-    assert (page.tags.count("img"), page.tags.count("details")) == (3, 37)
+    assert page.plots.count("manhattan") == 3 and (tmp_path / "report.html").stat().st_size < 3e5
+    assert set(page.links) == {"#traits", *(f"#trait-{i}" for i in range(40))}
     cli("report", tmp_path, "--trait", "y40")
-    assert Page((tmp_path / "report.html").read_text()).tags.count("img") == 1
+    assert Page((tmp_path / "report.html").read_text()).plots.count("manhattan") == 1
+
+
+def test_every_kind_of_run_has_its_plots(tmp_path):
+    X, y = linear_data(0, 120, 200, k=1)
+    for result, expected in (
+        (sisnet.fit(X, y, quiet=True), "locus manhattan qq coefficients path criterion"),
+        (sisnet.fit(X, y, error_rate=1e-4, quiet=True), "locus manhattan qq coefficients"),
+        (sisnet.stability(X, y, replicates=2, quiet=True), "manhattan qq stability"),
+        (sisnet.screen(X[:, :1], y, quiet=True), "manhattan qq"),
+    ):
+        result.save(tmp_path / expected)
+        page = Page((tmp_path / expected / "report.html").read_text())
+        assert " ".join(dict.fromkeys(page.plots)) == expected
+
+
+def test_the_report_imports_no_heavy_library(fitted, tmp_path):
+    fitted.save(tmp_path, report=False)
+    script = """if True:
+        import sys, sisnet, sisnet.cli
+        sisnet.load(sys.argv[1])
+        assert "numba" not in sys.modules
+        from sisnet.solvers.tails import log_p
+        log_p(1.0)
+        before = set(sys.modules)
+        assert not sisnet.cli.main(["report", sys.argv[1]])
+        added = {name for name in sys.modules.keys() - before if name.startswith("scipy")}
+        print(sorted(added | {"matplotlib", "pandas"} & set(sys.modules)))
+    """
+    assert tool(sys.executable, "-c", script, tmp_path).endswith("[]\n")
 
 
 @pytest.mark.parametrize("name", ["manhattan", "qq", "path", "criterion", "coefficients"])

@@ -1,73 +1,50 @@
 """report.html, one file that needs no network or script, and the notebook's view of a result."""
 
-import base64
-import io
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from dataclasses import replace
 from html import escape
-from importlib import import_module
 from pathlib import Path
-from threading import Thread
 
 from ..files import atomic
-from ..records import Run, TraitResult
-from . import layout, regional, summary
+from ..records import Names, Run, TraitResult
+from . import figures, layout, regional, summary, svg
+from .markup import bullets, facts, grid, paragraphs, table
 from .view import View
 
 PLOTTED = 3  # traits, unless others are named
 ROWS = 100
+_UNFOLDED = 6  # regional plots
+_LEADING = (
+    "trait",
+    "loci",
+    "strongest_locus",
+    "neg_log10_p",
+    "selected",
+    "heritability",
+    "inflation",
+)
 _UNSHOWN = ("l1", "l2", "gamma", "intercept", "stopped", "inflation_after")
 
 
-@contextmanager
-def preparing(wanted: bool) -> Iterator[None]:
-    """Import matplotlib meanwhile: it takes as long as a small fit, whose kernels free the GIL."""
-    thread = Thread(target=_import_matplotlib if wanted else None)
-    thread.start()
-    try:
-        yield
-    finally:
-        thread.join()
-
-
-def _import_matplotlib() -> None:
-    with suppress(Exception):  # drawing will raise it again
-        import_module("matplotlib.figure")
-        import_module("matplotlib.backends.backend_agg")
-
-
-def _paragraphs(texts: Iterable[str], attributes: str = "") -> str:
-    return "".join(f"<p{attributes}>{escape(text)}</p>" for text in texts)
-
-
-def _list(texts: Iterable[str]) -> str:
-    return "<ul>" + "".join(f"<li>{escape(text)}</li>" for text in texts) + "</ul>"
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]], linked: bool = False) -> str:
-    lines = ["".join(f"<th>{escape(name.replace('_', ' '))}</th>" for name in header)]
-    for i, row in enumerate(rows):
-        cells = [escape(summary.cell_text(value)) for value in row]
-        if linked:
-            cells[0] = f'<a href="#trait-{i}">{cells[0]}</a>'
-        lines.append("".join(f"<td>{cell}</td>" for cell in cells))
-    return (
-        '<div class="table"><table>'
-        + "".join(f"<tr>{line}</tr>" for line in lines)
-        + "</table></div>"
-    )
+def _overview_row(model: TraitResult, names: Names) -> layout.Columns:
+    row = layout.summary(model, names)
+    if model.loci and len(model.loci.lead):
+        row["strongest_locus"] = names.of(model.loci.lead[:1])
+        row["neg_log10_p"] = model.loci.neg_log10_p[:1].tolist()
+    return row
 
 
 def _overview(run: Run, linked: bool) -> str:
-    table = layout.stacked(layout.summary, run)
-    names = [name for name in table if name not in _UNSHOWN]
-    return _table(names, zip(*(table[name] for name in names), strict=True), linked)
+    """A row a trait, with what was found first. What all of them share is said once."""
+    columns = {k: v for k, v in layout.stacked(_overview_row, run).items() if k not in _UNSHOWN}
+    first = [name for name in _LEADING if name in columns]
+    shared = {k: v[0] for k, v in columns.items() if k not in first and len(set(v)) == 1}
+    names = first + [name for name in columns if name not in first and name not in shared]
+    return facts(shared) + table(names, zip(*map(columns.__getitem__, names), strict=True), linked)
 
 
 def _failures(run: Run) -> str:
-    return _paragraphs(
+    return paragraphs(
         (f"{name} was not fitted: {why}" for name, why in run.failures.items()), ' class="warning"'
     )
 
@@ -76,11 +53,15 @@ def _findings(run: Run, model: TraitResult, limit: int) -> tuple[str, str]:
     """The sentences and the table."""
     header, rows, more = summary.top_rows(model, run.names, limit)
     notes = [f"{more:,} more are not shown."] * bool(more) + summary.errors_note(model)
-    words = _paragraphs([" ".join(summary.findings(model, run.names))]) + _paragraphs(
-        summary.cautions(model), ' class="warning"'
-    )
-    title = "<h3>Selected predictors</h3>" * bool(model.tuning)
-    return words, title + _table(header, rows) + _paragraphs(notes) if rows else ""
+    headline, *rest = summary.findings(model, run.names)
+    words = paragraphs([headline], ' class="headline"') + bullets(rest)
+    words += paragraphs(summary.cautions(model), ' class="warning"')
+    # A phone shows only the first few columns.
+    order = sorted(range(len(header)), key=lambda i: header[i] in ("chrom", "pos", "proxies"))
+    header, rows = [header[i] for i in order], [[row[i] for i in order] for row in rows]
+    title = "Most often selected" if model.stability else "Strongest predictors"
+    title = f"<h3>{'Selected predictors' if model.tuning else title}</h3>"
+    return words, title + table(header, rows) + paragraphs(notes) if rows else ""
 
 
 def _loci(run: Run, model: TraitResult, limit: int, plotted: bool) -> str:
@@ -88,74 +69,46 @@ def _loci(run: Run, model: TraitResult, limit: int, plotted: bool) -> str:
     if not (rows and model.loci):
         return ""
     notes = [f"{more:,} more are in loci.tsv."] * bool(more) + [summary.LOCI_NOTE]
-    parts = ["<h3>Loci</h3>", _table(header, rows), _paragraphs(notes)]
+    parts = ["<h3>Loci</h3>", table(header, rows), paragraphs(notes)]
     if plotted and model.regions:
-        plots = (regional.region(model, run.names, lead) for lead in model.loci.leads[:limit])
-        bands = regional.band_labels().items()
-        key = " ".join(
-            f'<span style="color:{colour}">&#9679;</span>&nbsp;{name}' for name, colour in bands
-        )
-        parts += [f'<div class="loci">{"".join(map(regional.svg, plots))}</div>']
-        parts += [
-            f"<p>The diamond is the lead, and its set is ringed. r&sup2; with the lead: {key}</p>"
-        ]
+        charts = [regional.region(model, run.names, lead) for lead in model.loci.leads[:limit]]
+        plots = [svg.figure(chart, with_legend=False) for chart in charts]
+        key = svg.legend(charts[0])
+        shown = _UNFOLDED * run.input.variants  # without a map, neighbours say little
+        parts += [key, grid("loci", plots[:shown])] if shown else []
+        if rest := plots[shown:]:
+            title = f"{len(rest)} {'more ' * bool(shown)}regional plot{'s' * (len(rest) > 1)}"
+            parts.append(f"<details><summary>{title}</summary>{key}{grid('loci', rest)}</details>")
     return "".join(parts)
 
 
 def notebook_view(run: Run) -> str:
     if len(run.traits) == 1:
-        words, table = _findings(run, run.traits[0], summary.SHOWN)
-        return words + _loci(run, run.traits[0], summary.SHOWN, False) + table + _failures(run)
+        words, selected = _findings(run, run.traits[0], summary.SHOWN)
+        return words + _loci(run, run.traits[0], summary.SHOWN, False) + selected + _failures(run)
     more = len(run.traits) - summary.SHOWN
-    rest = _paragraphs([f"{more:,} more traits are in result.summary."] * (more > 0))
-    rest += _paragraphs(summary.shared_cautions(run.traits), ' class="warning"')
+    rest = paragraphs([f"{more:,} more traits are in result.summary."] * (more > 0))
+    rest += paragraphs(summary.shared_cautions(run.traits), ' class="warning"')
     return (
         _overview(replace(run, traits=run.traits[: summary.SHOWN]), False) + rest + _failures(run)
     )
 
 
-def _figure(run: Run, model: TraitResult) -> str:
-    """One figure with fixed margins: working out a layout would draw it twice."""
-    from matplotlib.figure import Figure
-
-    from . import figures as plots
-
-    panels = [plots.qq] + [plots.stability] * bool(model.stability)
-    panels += [plots.coefficients] * bool(model.tuning)
-    panels += [plots.path, plots.criterion] * bool(model.tuning and not model.error_rate)
-    height = 3.5 + 4.3 * -(-len(panels) // 2)
-    figure, view = Figure((11, height), dpi=100), View(run)
-    top = 0.075, 1 - 2.9 / height, 0.905, 2.55 / height
-    plots.manhattan(view, model.trait, figure.add_axes(top))
-    for i, draw in enumerate(panels):
-        named_rows = draw in (plots.coefficients, plots.stability)
-        left, width = (0.63, 0.35) if named_rows else (0.075 + 0.505 * (i % 2), 0.4)
-        bottom = 1 - (7.25 + 4.3 * (i // 2)) / height
-        draw(view, model.trait, figure.add_axes((left, bottom, width, 3.4 / height)))
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the tables show such names in full
-        figure.savefig(image, format="png", pil_kwargs={"compress_level": 3})
-    shown = ", ".join(draw.__name__ for draw in (plots.manhattan, *panels))
-    encoded = base64.b64encode(image.getvalue()).decode()
-    return f'<img alt="Plots: {shown}" src="data:image/png;base64,{encoded}">'
-
-
 def _section(run: Run, model: TraitResult, plotted: bool) -> str:
-    words, table = _findings(run, model, ROWS)
+    words, selected = _findings(run, model, ROWS)
     parts = [words, _loci(run, model, ROWS, plotted)]
-    parts += ["<h3>The whole scan</h3>", _figure(run, model)] if plotted and model.screen else []
-    parts += [table]
+    if plotted and model.screen:
+        plots = map(svg.figure, figures.of_scan(run, model))
+        parts += ["<h3>The whole scan</h3>", grid("scan", plots)]
+    parts += [selected]
     if model.tuning and model.covariates:
         rows = [(term.name, term.level, term.coef) for term in model.covariates]
-        parts.append("<h3>Covariates</h3>" + _table(["covariate", "level", "coef"], rows))
+        parts.append("<h3>Covariates</h3>" + table(["covariate", "level", "coef"], rows))
     if model.tuning:
-        tuning = {"intercept": model.intercept} | {
-            k: v for k, v in vars(model.tuning).items() if v is not None
-        }
-        parts.append("<h3>Tuning</h3>" + _table(list(tuning), [list(tuning.values())]))
+        tuning = {"intercept": model.intercept} | vars(model.tuning)
+        parts.append("<h3>Tuning</h3>" + facts(tuning))
     parts.append(
-        "<h3>What was used and dropped</h3>" + _list([*model.notes, summary.dropped(model)])
+        "<h3>What was used and dropped</h3>" + bullets([*model.notes, summary.dropped(model)])
     )
     return "".join(parts)
 
@@ -165,18 +118,22 @@ def write_report(run: Run, path: Path, plotted: Sequence[str] = ()) -> None:
     plotted = [view._model(name).trait for name in plotted] or view.traits[:PLOTTED]
     parts = [Path(__file__).with_name("report_head.html").read_text(), _failures(run)]
     if len(models) > 1:
-        parts += ["<h2>Traits</h2>", _overview(run, True)]
+        parts += [f'<h2 id="traits">{len(models):,} traits</h2>', _overview(run, True)]
+        parts.append(paragraphs(summary.shared_cautions(models), ' class="warning"'))
     if len(models) > len(plotted):
         others = "For others: sisnet report DIR --trait NAME"
-        parts.append(_paragraphs([f"Plots are drawn for {', '.join(plotted)}. {others}"]))
+        parts.append(paragraphs([f"Plots are drawn for {', '.join(plotted)}. {others}"]))
+    back = '<p><a href="#traits">Back to the traits</a></p>' * (len(models) > 1)
+    folded = []
     for i, model in enumerate(models):
-        name, body = escape(model.trait), _section(run, model, model.trait in plotted)
+        name, body = escape(model.trait), _section(run, model, model.trait in plotted) + back
         if model.trait in plotted:
             parts.append(f'<h2 id="trait-{i}">{name}</h2>{body}')
         else:  # following a link to the inside of a closed section opens it
-            parts.append(
+            folded.append(
                 f'<details><summary>{name}</summary><div id="trait-{i}">{body}</div></details>'
             )
+    parts += ["<h2>The other traits</h2>", *folded] if folded else []
     source, options = run.input, ", ".join(f"{key}={value!r}" for key, value in run.options.items())
     command = run.command or f"sisnet.{run.task}(data, y, covariates, {options})"
     shape = f"{source.n_samples:,} samples x {source.n_features:,} predictors"
@@ -185,9 +142,9 @@ def write_report(run: Run, path: Path, plotted: Sequence[str] = ()) -> None:
     limits += "" if run.options.get("mixed") else " Relatedness is modelled only with --mixed."
     parts += [
         "<h2>Inputs</h2>",
-        _list([f"{source.location}: {source.format}, {shape}.", *run.notes]),
+        bullets([f"{source.location}: {source.format}, {shape}.", *run.notes]),
         f"<h2>To repeat this run</h2><pre>{escape(command)}</pre>",
-        _paragraphs([versions, limits]),
+        paragraphs([versions, limits]),
         "</body></html>\n",
     ]
     with atomic(path) as temporary:

@@ -8,6 +8,13 @@ from ..records import Run, TraitResult
 T = TypeVar("T")
 
 
+def detail(record: T | None) -> T:
+    """A part of a trait's result that may be absent."""
+    if record is None:
+        raise SisnetError("this needs details.npz, which was not beside model.json.")
+    return record
+
+
 class View:
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -23,13 +30,9 @@ class View:
             raise SisnetError(f"name one of the result's traits: {some(self.traits, 20)}.")
         return self._run.traits[self.traits.index(trait)]
 
-    def _detail(self, record: T | None, of_fit: bool = True) -> T:
-        """A part of a trait's result that may be absent."""
-        if of_fit:
-            self._require_fit()
-        if record is None:
-            raise SisnetError("this needs details.npz, which was not beside model.json.")
-        return record
+    def _detail(self, record: T | None) -> T:
+        self._require_fit()
+        return detail(record)
 
     def _require_fit(self) -> None:
         if (task := self._run.task) != "fit":
