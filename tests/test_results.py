@@ -219,17 +219,10 @@ def test_every_kind_of_run_has_its_plots(tmp_path):
 
 def test_the_report_imports_no_heavy_library(fitted, tmp_path):
     fitted.save(tmp_path, report=False)
-    script = """if True:
-        import sys, sisnet, sisnet.cli
-        sisnet.load(sys.argv[1])
-        assert "numba" not in sys.modules
-        from sisnet.solvers.tails import log_p
-        log_p(1.0)
-        before = set(sys.modules)
-        assert not sisnet.cli.main(["report", sys.argv[1]])
-        added = {name for name in sys.modules.keys() - before if name.startswith("scipy")}
-        print(sorted(added | {"matplotlib", "pandas"} & set(sys.modules)))
-    """
+    script = (
+        "import sys; from sisnet.cli import main; assert not main(['report', sys.argv[1]]); "
+        "print(sorted({'matplotlib', 'pandas', 'scipy'} & set(sys.modules)))"
+    )
     assert tool(sys.executable, "-c", script, tmp_path).endswith("[]\n")
 
 

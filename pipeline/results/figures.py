@@ -53,7 +53,7 @@ def of_scan(run: Run, model: TraitResult) -> Iterator[Chart]:
 
 
 def _heights(model: TraitResult, scores: np.ndarray) -> np.ndarray:
-    from ..solvers.tails import neg_log10_p  # loads numba, which opening a result does not need
+    from ..solvers.tails import neg_log10_p  # slow to import, and not needed to open a result
 
     return neg_log10_p(chi_square(model.family, model.counts, np.asarray(scores, float)))
 
