@@ -79,14 +79,14 @@ def test_a_gct_that_is_cut_short_is_refused(tmp_path):
 
 def test_plink_exports_hold_the_same_calls_or_are_named(tmp_path):
     write_bed(prefix := tmp_path / "c", X)
-    for kind in "A", "Av", "ped", "tped", "oxford", "bgen-1.2":
+    for kind in "A", "Av", "ped", "tped", "oxford":
         tool("plink2", "--bfile", prefix, "--export", kind, "--out", tmp_path / "e")
     for suffix in "raw", "traw":
         data = sisnet.open(tmp_path / f"e.{suffix}", quiet=True)
         np.testing.assert_array_equal(matrix(data), 2 - X)
         assert data.sample_ids == IDS
     assert data.feature_table().loc[1].tolist() == ["v1", "1", 2, "G", "A"]
-    for suffix, flag in {"ped": "file", "tped": "tfile", "gen": "gen", "bgen": "bgen"}.items():
+    for suffix, flag in {"ped": "file", "tped": "tfile", "gen": "gen"}.items():
         with pytest.raises(sisnet.SisnetError, match=f"Convert it with: plink.* --{flag} "):
             sisnet.open(tmp_path / f"e.{suffix}")
 
@@ -101,7 +101,6 @@ def test_bimbam_as_gemma_ships_it(mouse):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"rs#\talleles\tchrom\tpos\tstrand\n", "HapMap.*run_pipeline"),
         (b"#CHROM\tPOS\tID\tREF\tALT\n", "VCF.*##fileformat"),
         (gzip.compress(b"X\n\0\0\0\3"), "readRDS"),
         (bz2.compress(b"id,a\n"), "bunzip2"),

@@ -36,7 +36,7 @@ class Concat(Dataset):
         self.has_names = all(part.has_names for part in parts)
         self.block_features = max(part.block_features for part in parts)
         for part, rows in zip(parts, matches, strict=True):
-            self.notes += part.notes
+            self.notes += [note for note in part.notes if note not in self.notes]
             if remark := other_families(first.samples, part.samples, rows):
                 self.notes.append(f"{part.location}: {remark}")
             if absent := part.n_samples - self.n_samples:
@@ -106,6 +106,8 @@ def _match(first: Dataset, other: Dataset) -> np.ndarray:
                 f"{first.location} and {other.location} cannot be aligned: either all files need "
                 "sample ids, or none may have them and their sample counts must agree."
             )
+        return np.arange(first.n_samples)
+    if first.samples is other.samples:
         return np.arange(first.n_samples)
     ours, theirs = keys(first.samples, other.samples)
     if ours == theirs:

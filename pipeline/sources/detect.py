@@ -19,18 +19,20 @@ from .store import UNFINISHED
 
 class Format(NamedTuple):
     name: str
-    opener: str  # takes the location and a `Scratch`, and then `transpose` if the format asks
+    opener: str  # takes the location and a `Scratch`, then `transpose` and `beside` if it asks
     start: str = ""  # a pattern for how a file starts, once decompressed
     remote: bool = False
     transpose: str = "refused"  # or "asked", or "ignored" where the format fixes its layout
     member: str = ""  # a pattern for the name of a file inside it, if it is a zip file
     advice: str = ""  # for a format with no opener; {} is the file
+    suffix: str = ""  # a file with this ending is of the format, however it starts
+    beside: str = ""  # inputs with this ending hold no predictors, and go to the opener as a list
 
 
 def _text(name: str, opener: str, start: str) -> Format:
     """A space in `start` stands for any separator. Comments may come first."""
     start = r'(?i)(?:#.*\n)*?"?' + start.replace(" ", r'"?[\t,; ]+"?')
-    return Format(name, f"text_formats:{opener}", start, remote=True, transpose="ignored")
+    return Format(name, opener, start, remote=True, transpose="ignored")
 
 
 def _foreign(name: str, start: str, advice: str, member: str = "") -> Format:
@@ -38,6 +40,9 @@ def _foreign(name: str, start: str, advice: str, member: str = "") -> Format:
 
 
 _DOSAGES = r"(?: (?:\d(?:\.\d+)?e[-+]\d+|[012](?:\.\d*)?|\.\d+|NA|-9)){3,}+"
+_HAPMAP = (
+    r'(?:.*\n){0,5}?[",]*(?:rs[#.]? \w*al\w+ chr|\w+#? \w*al\w+ chr\w* pos\w* strand assembly)'
+)
 _TO_PGEN = "--make-pgen --out NEW"
 _R = "Rscript -e 'write.csv({}, \"NEW.csv\")'"
 
@@ -47,27 +52,27 @@ FORMATS = {
     "zip": Format("zipped zarr", "zarr_groups:Unzipped", member=r"zarr\.json|\.zgroup|\.zarray"),
     "bed": Format("PLINK 1", "plink:Bed", remote=True),
     "pgen": Format("PLINK 2", "plink:Pgen"),
+    "bgen": Format("BGEN", "bgen:Bgen", r"(?s).{7}\0.{8}bgen", suffix=".bgen", beside=".sample"),
     "vcf": Format("VCF", "vcf:open_vcf", "##fileformat=VCF|BCF\x02"),
     "npy": Format(".npy", "arrays:NpyFile", "\x93NUMPY"),
     "h5ad": Format("AnnData", "annotated:open_h5ad", "\x89HDF"),
     "table": Format("text tables", "tabular:open_text", "", True, "asked", r"workbook\.xml"),
     "parquet": Format("Parquet", "parquet:open_parquet", "PAR1", transpose="asked"),
-    "gct": _text("GCT", "open_gct", r'#1\.[23]"?[\t,;\r]*\n'),
-    "geo": _text("GEO series matrix", "open_geo", "!series_"),
-    "counts": _text("featureCounts", "open_counts", "Geneid Chr Start End Strand Length "),
-    "expression": _text("expression BED", "open_expression_bed", r"#?chr\w* \w*start \w*end "),
-    "traw": _text(".traw", "open_traw", r"CHR SNP \(C\)M POS COUNTED ALT "),
-    "raw": _text(".raw", "open_raw", "#?(FID )?IID PAT MAT SEX PHENOTYPE "),
+    "gct": _text("GCT", "text_formats:open_gct", r'#1\.[23]"?[\t,;\r]*\n'),
+    "geo": _text("GEO series matrix", "text_formats:open_geo", "!series_"),
+    "counts": _text(
+        "featureCounts", "text_formats:open_counts", "Geneid Chr Start End Strand Length "
+    ),
+    "expression": _text(
+        "expression BED", "text_formats:open_expression_bed", r"#?chr\w* \w*start \w*end "
+    ),
+    "traw": _text(".traw", "text_formats:open_traw", r"CHR SNP \(C\)M POS COUNTED ALT "),
+    "raw": _text(".raw", "text_formats:open_raw", "#?(FID )?IID PAT MAT SEX PHENOTYPE "),
+    "hapmap": _text("HapMap", "hapmap:HapMap", _HAPMAP)._replace(suffix=".hmp.txt"),
     "bimbam": _text(
-        "BIMBAM", "open_bimbam", rf"[^\s,]+(?: (?:[ACGT]+|[A-Z*-])){{2}}{_DOSAGES}.?.?$"
-    ),
-    "bgen": _foreign(
-        "BGEN", r"(?s).{16}bgen", f"plink2 --bgen {{}} ref-first --sample FILE.sample {_TO_PGEN}"
-    ),
-    "hapmap": _foreign(
-        "HapMap",
-        r'(?i)"?rs[#.]?\W+alleles\W+chrom',
-        "run_pipeline.pl -h {} -export NEW -exportType VCF (from TASSEL)",
+        "BIMBAM",
+        "text_formats:open_bimbam",
+        rf"[^\s,]+(?: (?:[ACGT]+|[A-Z*-])){{2}}{_DOSAGES}.?.?$",
     ),
     "bare vcf": _foreign(
         "a VCF that does not start with its ##fileformat line",
@@ -120,12 +125,20 @@ def open_dataset(
         if transpose:
             raise SisnetError("transpose is for table files. Pass the array's own .T instead.")
         return from_object(given, scratch)
-    parts = [_from_file(*one, scratch, transpose) for one in inputs(paths, messages)]
+    files = [(name, FORMATS[kind or _sniff(name)]) for name, kind in inputs(paths, messages)]
+    endings = tuple(found.beside for _, found in files if found.beside)
+    beside = [location for location, _ in files if location.removesuffix(".gz").endswith(endings)]
+    parts = [
+        _from_file(location, found, scratch, transpose, beside)
+        for location, found in files
+        if location not in beside
+    ]
     return parts[0] if len(parts) == 1 else Concat(parts)
 
 
-def _from_file(location: str, kind: str, scratch: Scratch, transpose: bool) -> Dataset:
-    found = FORMATS[kind or _sniff(location)]
+def _from_file(
+    location: str, found: Format, scratch: Scratch, transpose: bool, beside: list[str]
+) -> Dataset:
     if not found.opener:
         raise SisnetError(
             f"{location}: this is {found.name}, which sisnet does not read. Convert it with: "
@@ -140,7 +153,8 @@ def _from_file(location: str, kind: str, scratch: Scratch, transpose: bool) -> D
             "store."
         )
     opener = resolve_name(f"{__package__}.{found.opener}")
-    return opener(location, scratch, *[transpose] * (found.transpose == "asked"))
+    more = [transpose] * (found.transpose == "asked") + [beside] * bool(found.beside)
+    return opener(location, scratch, *more)
 
 
 def _sniff(location: str) -> str:
@@ -152,6 +166,9 @@ def _sniff(location: str) -> str:
         raise SisnetError(
             f"{location}: this folder is not a zarr store. Name a store, a file or a pattern."
         )
+    for kind, one in FORMATS.items():
+        if one.suffix and location.removesuffix(".gz").endswith(one.suffix) and exists(location):
+            return kind
     with open_binary(location) as file:
         start = file.read(1 << 16)
         if start.startswith(b"PK\x03\x04"):

@@ -1,7 +1,7 @@
 """A column sums a site's ALT alleles. This goes back to the file for the share of some of them."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,14 +29,23 @@ def alt_shares(
             found = alt_shares(part, [columns[i] - offset for i in here], [alts[i] for i in here])
             for i, share in zip(here, found, strict=True):
                 shares[i] = share if share is None or rows is None else share[rows]
-    elif len(columns) and data.format in _READERS:
+    elif len(columns) and (read := _reader(data)):
         asked: dict[int, list[int]] = {}
         for i in np.argsort(columns).tolist():
             asked.setdefault(int(columns[i]), []).append(i)
-        for same, calls in zip(asked.values(), _READERS[data.format](data, [*asked]), strict=True):
+        for same, calls in zip(asked.values(), read(data, [*asked]), strict=True):
             for i in same:
                 shares[i] = _share(*calls, alts[i])
     return shares
+
+
+def _reader(data: Any) -> Callable[[Any, list[int]], Calls] | None:
+    return _own if hasattr(data, "alt_dosages") else _READERS.get(data.format)
+
+
+def _own(data: Any, columns: list[int]) -> Calls:
+    """A format's own `alt_dosages` yields (samples, ALT alleles) for each ascending column."""
+    return ((np.zeros((data.n_samples, 1)), dosages) for dosages in data.alt_dosages(columns))
 
 
 def _share(alleles: np.ndarray, dosages: np.ndarray | None, alts: Sequence[int]) -> np.ndarray:

@@ -1,0 +1,246 @@
+"""BGEN 1.1 to 1.3, read in place by offsets.
+
+The `bgen` package holds the GIL while it decodes, so a second thread gains it nothing, and it is
+slower than plink2's import on 16-bit files. Here libdeflate or Zstandard decompresses and a kernel
+makes the dosages, all without the GIL. The package is the tests' writer and oracle.
+"""
+
+import os
+import sqlite3
+import struct
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from functools import cache
+from itertools import chain, pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import SisnetError, install_advice
+from ..files import read_range, size_of
+from ..screening.block import Block
+from ..tables.table import Samples, Table
+from . import bgen_kernels as kernels
+from .base import Dataset, Features, join_features
+from .bgen_kernels import ALLELES, DATA, END, POSITION, SIZE, START
+from .oxford import samples_of
+from .scratch import Scratch
+
+_NONE, _ZLIB, _ZSTD = range(3)
+_MARK_BYTES = 1 << 17  # an offset is kept for about so many bytes of the file
+_BATCH_BYTES = 1 << 19  # decompressed at a time, so that the kernel finds them in the cache
+_PIECE_BYTES = 1 << 22
+_MOST_NAME_BYTES = 1 << 26
+_FAULTS = {
+    kernels.MALFORMED: "does not fit its own header",
+    kernels.ABOVE_ONE: "has probabilities that add up to more than 1",
+}
+
+
+@cache
+def _decompressor(compression: int) -> Callable[[Any, int], Any]:
+    """A function of the stored bytes and the length that they should have."""
+    if compression == _NONE:
+        return lambda raw, _: raw
+    if compression == _ZSTD:
+        from numcodecs.zstd import decompress
+
+        return lambda raw, _: decompress(raw)
+    try:
+        from deflate import zlib_decompress
+    except ImportError:
+        return _plain_zlib
+    return zlib_decompress
+
+
+def _plain_zlib(raw: Any, size: int) -> bytes:
+    return zlib.decompress(raw, bufsize=size)
+
+
+class Bgen(Dataset):
+    """Counts the alleles after the first, as plink2 does with ref-first."""
+
+    format = "BGEN"
+    client_only = ("samples", "ids", "table")
+
+    def __init__(self, location: str, scratch: Scratch, sample_files: Sequence[str]) -> None:
+        self.location, self.size = location, size_of(location)
+        head = read_range(location, 0, 20).tobytes().ljust(20, b"?")
+        offset, length, n_variants, n_samples, magic = struct.unpack("<4I4s", head)
+        if magic not in (b"bgen", bytes(4)) or length < 20:
+            packed = head.startswith((b"\x1f\x8b", b"\x28\xb5\x2f\xfd"))
+            raise SisnetError(
+                f"{location}: BGEN is read in place, so decompress this file first."
+                if packed
+                else f"{location}: it does not start as a BGEN file does. Copy it again."
+            )
+        if not length <= offset <= self.size - 4:
+            raise self._damaged("its header runs past its end")
+        flags = int.from_bytes(read_range(location, length, 4).tobytes(), "little")
+        self.compression, self.layout = flags & 3, flags >> 2 & 15
+        if self.layout not in (1, 2) or self.compression > self.layout:
+            raise SisnetError(
+                f"{location}: it has layout {self.layout} and compression {self.compression}, "
+                "which BGEN 1.1 to 1.3 do not define. If it is intact, write it again with qctool."
+            )
+        super().__init__(location, n_samples, n_variants, np.float32)
+        self.variant_bytes = (self.size - offset - 4) // n_variants + 1
+        self.stride = _MARK_BYTES // self.variant_bytes + 1
+        self.marks = self._indexed(offset + 4)
+        inside = self._own_ids(length + 4, offset + 4) if flags >> 31 else None
+        self.ids, self.table = samples_of(self, inside, sample_files, scratch.messages)
+        self.files = [location, *([self.table.origin] if self.table is not None else [])]
+        self.notes.append("BGEN dosages count each variant's second allele, and any after it.")
+        if _decompressor(self.compression) is _plain_zlib:
+            self.notes.append(f"libdeflate reads BGEN faster. {install_advice('bgen')}")
+        self.read(0, 1)
+
+    def _damaged(self, what: str) -> SisnetError:
+        return SisnetError(f"{self.location}: it is cut short or damaged: {what}. Copy it again.")
+
+    def _own_ids(self, start: int, stop: int) -> list[str]:
+        raw, at = read_range(self.location, start, stop - start).tobytes(), 8
+        ids: list[str] = []
+        while len(ids) < self.n_samples and at + 2 <= len(raw):
+            first, at = at + 2, at + 2 + raw[at] + 256 * raw[at + 1]
+            ids.append(raw[first:at].decode(errors="replace"))
+        if at > len(raw) or not len(ids) == int.from_bytes(raw[4:8], "little") == self.n_samples:
+            raise self._damaged(f"its ids are not those of {self.n_samples:,} samples")
+        return ids
+
+    def _indexed(self, first: int) -> np.ndarray:
+        """The offset of every `stride`th variant, and the file's end."""
+        stem = self.location.removesuffix(".bgen")
+        for index in filter(os.path.isfile, (f"{self.location}.bgi", f"{stem}.bgi")):
+            starts, sizes = _read_index(index)
+            edges = np.append(first, starts + sizes)
+            if len(starts) == self.n_features and np.array_equal(
+                edges, np.append(starts, self.size)
+            ):
+                return np.append(starts[:: self.stride], self.size)
+            self.notes.append(f"{index} is not an index of {self.location}, and is not used.")
+        marks, end = [], first
+        for variant, table, _ in self._walk(first, 0, self.n_features):
+            marks.append(table[-variant % self.stride :: self.stride, START].copy())
+            end = table[-1, END]
+        if end != self.size:
+            raise self._damaged(f"more follows the {self.n_features:,} variants that it declares")
+        return np.append(np.concatenate(marks), self.size)
+
+    def _step(self, raw: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+        raw.flags.writeable = False  # so that there is one version of the kernel
+        return kernels.walk(raw, most, self.layout, self.compression != _NONE, self.n_samples)
+
+    def _walk(self, at: int, first: int, stop: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Runs of variants from `first`, which is at byte `at`. Large ones are jumped over."""
+        least = 1 << 12
+        while first < stop:
+            ahead = (stop - first) * self.variant_bytes * (self.variant_bytes < 1 << 15)
+            raw = read_range(self.location, at, min(ahead, _PIECE_BYTES) + least)
+            table, text = self._step(raw, stop - first)
+            if not len(table) and at + len(raw) < self.size and least < _MOST_NAME_BYTES:
+                least *= 4
+                continue
+            table[:, : END + 1] += at
+            if not len(table) or table[-1, END] > self.size:
+                last = first + max(len(table), 1)
+                raise self._damaged(f"variant {last:,} of {self.n_features:,} runs past its end")
+            yield first, table, text
+            first, at, least = first + len(table), int(table[-1, END]), 1 << 12
+
+    def _stored(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Bytes that hold these variants, and where in them each lies."""
+        low, high = start // self.stride, -(-stop // self.stride)
+        first, last = low * self.stride, min(high * self.stride, self.n_features)
+        length = int(self.marks[high] - self.marks[low])
+        raw = read_range(self.location, int(self.marks[low]), length)
+        table, _ = self._step(raw, last - first)
+        if len(table) != last - first or not table[-1, END] == len(raw) == length:
+            raise self._damaged(f"variants {first + 1:,} to {last:,} are not where they should be")
+        return raw, table[start - first : stop - first]
+
+    def _dosages(self, start: int, stop: int, allele: int = 0) -> np.ndarray:
+        raw, table = self._stored(start, stop)
+        stored, out = raw.data, np.empty((stop - start, self.n_samples), np.float32)
+        decompress = _decompressor(self.compression)
+        batch = np.cumsum(table[:, SIZE]) // _BATCH_BYTES
+        for low, high in pairwise([0, *(np.flatnonzero(np.diff(batch)) + 1).tolist(), len(table)]):
+            parts: list[Any] = []
+            try:
+                for first, end, size in table[low:high, DATA : SIZE + 1].tolist():
+                    if len(part := decompress(stored[first:end], size)) != size:
+                        raise ValueError("it has the wrong length")
+                    parts.append(part)
+            except Exception as error:  # each library has its own
+                variant = start + low + len(parts) + 1
+                raise self._damaged(f"variant {variant:,} does not decompress ({error})") from None
+            joined = np.frombuffer(b"".join([*parts, kernels.PADDING]), np.uint8)
+            fault, row = kernels.decode(joined, table[low:high], self.layout, allele, out[low:high])
+            if fault == kernels.POLYPLOID:
+                raise SisnetError(
+                    f"{self.location}: variant {start + low + row + 1:,} has calls of ploidy "
+                    "above 2. Give their dosages as a table or array."
+                )
+            if fault:
+                raise self._damaged(f"variant {start + low + row + 1:,} {_FAULTS[fault]}")
+        return out
+
+    def read_block(self, start: int, stop: int) -> Block:
+        if start == stop:
+            return Block(np.empty((0, self.n_samples), np.float32), self.n_samples)
+        return Block(self._dosages(start, stop), self.n_samples)
+
+    def alt_dosages(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
+        for column in columns:
+            alts = range(1, self._stored(column, column + 1)[1][0, ALLELES])
+            yield 2 - np.vstack([self._dosages(column, column + 1, alt) for alt in alts]).T
+
+    def read_samples(self) -> Samples | None:
+        return self.ids
+
+    def phenotypes(self) -> Table | None:
+        return self.table if self.table is not None and self.table.names else None
+
+    def read_features(self, columns: np.ndarray) -> Features:
+        parts = []
+        for run in np.split(columns, np.flatnonzero(np.diff(columns // self.stride) > 1) + 1):
+            mark = int(run[0]) // self.stride
+            pieces = self._walk(int(self.marks[mark]), mark * self.stride, int(run[-1]) + 1)
+            tables, texts = zip(
+                *((table, text.tobytes()) for _, table, text in pieces), strict=True
+            )
+            rows = run - mark * self.stride
+            cells = b"".join(texts).decode(errors="replace").split("\n")[:-1]
+            parts.append(
+                _features(
+                    np.array(cells, object).reshape(-1, 5)[rows],
+                    np.concatenate(tables)[rows, POSITION],
+                )
+            )
+        return join_features(parts)
+
+
+def _features(cells: np.ndarray, positions: np.ndarray) -> Features:
+    """A variant is named by its rsid, or without one by its other id."""
+    cells[cells == ""] = "."
+    other_id, rsid, chrom, first, rest = cells.T
+    return {
+        "feature": np.where(rsid == ".", other_id, rsid),
+        "chrom": np.where((chrom == ".") | (chrom == "NA"), "0", chrom),
+        "pos": positions,
+        "effect_allele": rest,
+        "other_allele": first,
+    }
+
+
+def _read_index(location: str) -> np.ndarray:
+    """The variants' offsets, ascending, and their sizes. There are none if it is no index."""
+    try:
+        with closing(sqlite3.connect(f"{Path(location).as_uri()}?immutable=1", uri=True)) as index:
+            rows = index.execute("SELECT file_start_position, size_in_bytes FROM Variant")
+            found = np.fromiter(chain.from_iterable(rows), np.int64).reshape(-1, 2)
+    except (sqlite3.Error, TypeError, ValueError):
+        return np.empty((2, 0), np.int64)
+    return found[np.argsort(found[:, 0], kind="stable")].T
