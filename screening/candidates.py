@@ -39,28 +39,64 @@ class Candidates:
         return {c: [j for j in same if j != c] for same in repeated for c in wanted & set(same)}
 
 
+def _within_rounding(strength: np.ndarray, cut: float) -> np.ndarray:
+    return np.flatnonzero(strength >= cut * (1 - 2e-4) - 2e-6)
+
+
+def _leaders(strength: np.ndarray, hashes: np.ndarray, size: int) -> np.ndarray:
+    """Positions of the strongest copy of up to `size` distinct predictors, strongest first."""
+    order = np.argsort(-strength)
+    return order[np.sort(np.unique(hashes[order], return_index=True)[1])[:size]]
+
+
 def strongest(
-    scores: np.ndarray, size: int, fingerprints: Callable[[np.ndarray], np.ndarray]
+    scores: np.ndarray,
+    size: int,
+    fingerprints: Callable[[np.ndarray], np.ndarray],
+    floor: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Positions and fingerprints of a set sure to hold the `size` strongest distinct predictors.
+    """Positions and fingerprints of the `size` strongest distinct predictors that reach `floor`.
 
     It takes in whatever float32 rounding could have put on the wrong side of the cut, so the
     float64 ranking that follows does not depend on how the data was chunked. NaN is never taken.
     """
-    strength = np.abs(scores)
-    usable = strength[strength >= 0]
-    count = size
+    usable, count = _within_rounding(np.abs(scores), floor), size
+    strength = np.abs(scores[usable])
     while True:
-        cut = np.partition(usable, -count)[-count] if count < len(usable) else 0.0
-        kept = np.flatnonzero(strength >= cut * (1 - 2e-4) - 2e-6)
-        hashes = fingerprints(kept)
+        cut = np.partition(strength, -count)[-count] if count < len(usable) else 0.0
+        kept = _within_rounding(strength, cut)
+        hashes = fingerprints(usable[kept])
+        if len(usable) <= size:
+            return usable[kept], hashes
+        leaders = strength[kept[_leaders(strength[kept], hashes, size)]]
+        if len(leaders) == size and leaders[-1] >= cut:
+            final = _within_rounding(strength[kept], leaders[-1])
+            return usable[kept[final]], hashes[final]
         if count >= len(usable):
-            return kept, hashes
-        sure = np.sort(hashes[strength[kept] >= cut])
-        n_distinct = 1 + np.count_nonzero(sure[1:] != sure[:-1])
-        if n_distinct >= size:
-            return kept, hashes
-        count = int(1.05 * len(sure) * size / n_distinct) + 1
+            return usable[kept], hashes
+        count = int(1.05 * max(len(kept), count) * size / np.count_nonzero(leaders >= cut)) + 1
+
+
+class Floor:
+    """A strength that `size` distinct predictors are known to reach, so that no weaker one matters.
+
+    It rises as a process scans, in whatever order, and spares hashing and merging most of each
+    block's best. What is left after the last merge does not depend on it.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.size, self.value, self._seen = size, 0.0, (np.empty(0), np.empty(0, np.uint64))
+
+    def note(self, scores: np.ndarray, hashes: np.ndarray) -> None:
+        """Threads may lose one another's notes, which only keeps the floor lower."""
+        seen = self._seen
+        strength, hashes = np.append(seen[0], np.abs(scores)), np.append(seen[1], hashes)
+        if len(strength) >= (1.3 if self.value else 1) * self.size > 0:
+            leaders = _leaders(strength, hashes, self.size)
+            strength, hashes = strength[leaders], hashes[leaders]
+            if len(leaders) == self.size:
+                self.value = max(self.value, float(strength[-1]))
+        self._seen = strength, hashes
 
 
 def merge(parts: Sequence[Candidates], size: int) -> Candidates:

@@ -39,22 +39,23 @@ def _tabulate(
     for j in range(len(means)):
         seen, ones, zeros = size - counts[0, j], counts[1, j], counts[2, j]
         twos = seen - ones - zeros
-        mean = (2 * twos + ones) / seen if seen else 0.0
+        mean = (2 * twos + ones) / max(seen, 1)
         two, one = 2 - mean, 1 - mean
         squares = twos * two * two + ones * one * one + zeros * mean * mean
-        scale = 1 / np.sqrt(squares) if squares > 0 else 0.0
+        scale = (squares > 0) / np.sqrt(squares + (squares == 0))  # no branch, so it vectorises
         means[j], scales[j] = mean if squares > 0 else np.nan, scale
-        tables[j, 0], tables[j, 2], tables[j, 3] = two * scale, one * scale, -mean * scale
+        tables[4 * j], tables[4 * j + 1] = two * scale, 0
+        tables[4 * j + 2], tables[4 * j + 3] = one * scale, -mean * scale
 
 
 def standardise(
     data: np.ndarray, mask: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Means, missing counts, scales and tables, over the `size` samples of a `code_mask`."""
-    counts, tables = np.empty((3, len(data)), np.int64), np.zeros((len(data), 4), np.float32)
+    counts, tables = np.empty((3, len(data)), np.int64), np.empty((len(data), 4), np.float32)
     means, scales = np.empty(len(data)), np.empty(len(data))
     count(data, mask, counts)
-    _tabulate(counts, size, means, scales, tables)
+    _tabulate(counts, size, means, scales, tables.ravel())
     return means, counts[0], scales, tables
 
 

@@ -13,10 +13,11 @@ from ..solvers.compiled import compiled, strict
 __all__ = ["compiled", "scramble", "strict", "vectorised"]
 
 
-def vectorised(module: str) -> Callable[[Any], Callable[..., None]]:
+def vectorised(module: str, needs: str = "lanes") -> Callable[[Any], Callable[..., None]]:
     """Run a function's namesake in that module instead, if the processor and numba allow it.
 
-    The namesake must not raise once it has begun to write, since the plain one then starts over.
+    `needs` is the function of `simd` that tells whether the processor does. The namesake must
+    not raise once it has begun to write, since the plain one then starts over.
     """
 
     def decorate(plain: Any) -> Callable[..., None]:
@@ -25,7 +26,7 @@ def vectorised(module: str) -> Callable[[Any], Callable[..., None]]:
         def run(*arguments: Any) -> None:
             nonlocal usable
             try:
-                if usable and import_module(".simd", __package__).lanes():
+                if usable and getattr(import_module(".simd", __package__), needs)():
                     twin = getattr(import_module(f".{module}", __package__), plain.__name__)
                     return twin(*arguments)
             except MemoryError:

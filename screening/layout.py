@@ -11,6 +11,7 @@ from .block import packed_width
 GROUP_BYTES = 64
 GROUP_SAMPLES = 4 * GROUP_BYTES
 PANEL = 16  # vectors that lie side by side, a cache line to a sample
+DIGITS = 3  # signed bytes to a value, in the integer kernel
 
 
 def row_bytes(n_samples: int) -> int:
@@ -63,6 +64,21 @@ def interleaved(vectors: np.ndarray) -> np.ndarray:
     grouped = _grouped(vectors)
     squares = grouped.reshape(len(vectors), grouped.shape[1] // GROUP_SAMPLES, 16, 16)
     return squares.swapaxes(2, 3).reshape(grouped.shape)
+
+
+def in_digits(vector: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """A vector of 4 * row bytes in fixed point: its digits, what one is worth, and their sum.
+
+    The digits are (groups, place in a byte, `DIGITS` from the lowest, bytes).
+    """
+    unit = float(np.abs(vector).max()) / (127 * 256 ** (DIGITS - 1)) or 1.0
+    whole = np.rint(np.nan_to_num(_grouped(vector[None]) / np.float64(unit))).astype(np.int32)
+    left = whole.reshape(-1, GROUP_BYTES, 4).swapaxes(1, 2)
+    digits = aligned_zeros((len(left), 4, DIGITS, GROUP_BYTES), np.int8)
+    for place in range(DIGITS):
+        digits[:, :, place] = left.astype(np.int8)
+        left = (left - digits[:, :, place]) >> 8
+    return digits, unit, float(whole.sum(dtype=np.int64))
 
 
 def to_panels(values: np.ndarray, rows: np.ndarray | slice, n_samples: int) -> np.ndarray:

@@ -2,62 +2,85 @@
 
 from functools import lru_cache
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
 from . import codes
 from .block import pack_codes
-from .compiled import compiled, scramble
-from .layout import PANEL, aligned, interleaved, to_panels, widened
+from .compiled import compiled, scramble, vectorised
+from .layout import PANEL, aligned, in_digits, interleaved, to_panels, widened
 
 FEW = 9  # up to so many vectors are faster by themselves than in a panel
 _LOW_BITS = np.uint64(0x5555555555555555)
 _ONE = np.uint64(1)
 
 
-def lay_out(vectors: np.ndarray) -> list[np.ndarray]:
-    """(k, 4 * row bytes) as panels, and the few that are left over interleaved."""
-    left, width = len(vectors) % PANEL, vectors.shape[1]
-    split = len(vectors) - (left if left <= FEW else 0)
-    return [to_panels(vectors[:split], slice(None), width), aligned(interleaved(vectors[split:]))]
+class LaidOut:
+    """Vectors, (k, 4 * row bytes), as panels; and the few that are left over, for each kernel."""
+
+    def __init__(self, vectors: np.ndarray) -> None:
+        left, width = len(vectors) % PANEL, vectors.shape[1]
+        split = len(vectors) - (left if left <= FEW else 0)
+        self.panels = to_panels(vectors[:split], slice(None), width)
+        self.few = aligned(interleaved(vectors[split:]))
+        self.digits = [in_digits(vector) for vector in vectors[split:]]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.panels, self.few = aligned(state["panels"]), aligned(state["few"])
+        self.digits = [(aligned(digits), *rest) for digits, *rest in state["digits"]]
 
 
 def products(
-    data: np.ndarray,
-    masks: np.ndarray,
-    sizes: np.ndarray,
-    spans: np.ndarray,
-    panels: np.ndarray,
-    few: np.ndarray,
+    data: np.ndarray, masks: np.ndarray, sizes: np.ndarray, spans: np.ndarray, vectors: LaidOut
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """See `Probes.measure`. Each mask is a `code_mask`, and the vectors come from `lay_out`."""
+    """See `Probes.measure`. Each mask is a `code_mask`."""
     data = widened(data)
     kinds = [(m, k >= span[1]) for m, span in enumerate(spans) for k in range(span[0], span[2])]
     out = np.full((len(kinds), len(data)), 0.0)  # each page of np.zeros would fault twice
     means, missing = np.empty((2, len(masks), len(data)))
 
     @lru_cache(maxsize=1)  # the vectors are in order of mask
-    def linear(m: int) -> np.ndarray:
-        means[m], missing[m], _, tables = codes.standardise(data, masks[m], sizes[m])
-        return tables
+    def standardised(m: int) -> tuple[np.ndarray, ...]:
+        means[m], missing[m], *_ = found = codes.standardise(data, masks[m], sizes[m])
+        return found
 
     def tables_of(m: int, squared: bool) -> np.ndarray:
-        return np.square(linear(m)) if squared else linear(m)
+        return np.square(standardised(m)[3]) if squared else standardised(m)[3]
 
-    for i, panel in enumerate(panels):
+    for i, panel in enumerate(vectors.panels):
         part = slice(i * PANEL, (i + 1) * PANEL)
         distinct = sorted(set(kinds[part]))
         owners = np.array([distinct.index(kind) for kind in kinds[part]], np.int64)
         tables = np.array([tables_of(*kind) for kind in distinct])
         codes.add_scores(data, tables, owners, panel, out[part])
-    rest, at = out[len(panels) * PANEL :], 0
-    for kind, run in groupby(kinds[len(panels) * PANEL :]):
-        tables, stop = tables_of(*kind), at + len(list(run))
-        for width in 4, 2, 1:
-            while at + width <= stop:
-                codes.add_dots(data, tables, tuple(few[at : at + width]), rest[at : at + width])
-                at += width
+    done, at = len(vectors.panels) * PANEL, 0
+    for (m, squared), run in groupby(kinds[done:]):
+        part = slice(at, at := at + len(list(run)))
+        if squared:
+            _add_few(data, tables_of(m, True), vectors.few[part], out[done:][part])
+        else:
+            fill_few(
+                data, standardised(m), vectors.few[part], vectors.digits[part], out[done:][part]
+            )
     return out, means, missing
+
+
+def _add_few(data: np.ndarray, tables: np.ndarray, few: np.ndarray, out: np.ndarray) -> None:
+    at = 0
+    for width in 4, 2, 1:
+        while at + width <= len(few):
+            codes.add_dots(data, tables, tuple(few[at : at + width]), out[at : at + width])
+            at += width
+
+
+@vectorised("simd_bytes", "has_byte_products")
+def fill_few(
+    data: np.ndarray, moments: tuple, few: np.ndarray, digits: list, out: np.ndarray
+) -> None:
+    """The products with a few vectors, in either form. `moments` are from `codes.standardise`."""
+    out[:] = 0
+    _add_few(data, moments[3], few, out)
 
 
 def bit_plane(rows: np.ndarray, n_samples: int) -> np.ndarray:

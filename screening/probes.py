@@ -58,7 +58,7 @@ class Probes:
         vectors = np.zeros((len(placed), width), np.float32)
         for index, (rows, vector) in enumerate(placed):
             vectors[index, rows] = vector
-        self.vectors = packed.lay_out(vectors) if is_packed else [aligned(vectors)]
+        self.vectors: Any = packed.LaidOut(vectors) if is_packed else aligned(vectors)
         self.masks = self.hash_masks = masks
         if is_packed:
             row_sets = [np.flatnonzero(used) for used in masks]
@@ -66,7 +66,8 @@ class Probes:
             self.hash_masks = np.array([packed.bit_plane(rows, n_samples) for rows in row_sets])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, vectors=[aligned(array) for array in state["vectors"]])
+        vars(self).update(state)
+        self.vectors = self.vectors if self.packed else aligned(self.vectors)
         self.masks, self.hash_masks = (
             np.require(m, None, "W") for m in (self.masks, self.hash_masks)
         )
@@ -78,10 +79,10 @@ class Probes:
         before it meets a weights vector. A constant one has products of zero and a NaN mean.
         """
         self._check(block)
-        arguments = block.data, self.masks, self.sizes, self.spans
+        arguments = block.data, self.masks, self.sizes, self.spans, self.vectors
         if self.packed:
-            return packed.products(*arguments, *self.vectors)
-        products, means, missing = dense.products(*arguments, *self.vectors)
+            return packed.products(*arguments)
+        products, means, missing = dense.products(*arguments)
         dense.refuse_infinity(block.data, self.masks, means)
         return products, means, missing
 

@@ -13,7 +13,8 @@ from llvmlite import binding, ir
 from ..solvers.compiled import Deferred
 from ..solvers.machine_code import features
 
-INDEX, WORD, FLOAT, DOUBLE = ir.IntType(64), ir.IntType(32), ir.FloatType(), ir.DoubleType()
+INDEX, WORD, BYTE = ir.IntType(64), ir.IntType(32), ir.IntType(8)
+FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
 _CONVERSIONS = {
     (WORD, INDEX): "zext",
     (WORD, DOUBLE): "sitofp",
@@ -26,6 +27,10 @@ _CONVERSIONS = {
 def lanes() -> int:
     """How many floats a register of numba's target holds, or 0 if it lacks AVX2."""
     return 16 if "avx512f" in features() else 8 if "avx2" in features() else 0
+
+
+def has_byte_products() -> bool:
+    return features() >= {"avx512bw", "avx512vnni"}
 
 
 class Value:
@@ -60,6 +65,11 @@ class Value:
         kind = ir.VectorType(element, self.type.count) if hasattr(self.type, "count") else element
         convert = _CONVERSIONS[getattr(self.type, "element", self.type), element]
         return Value(self.builder, getattr(self.builder, convert)(self.raw, kind))
+
+    def viewed(self, element: Any) -> "Value":
+        """An integer vector's bits, as lanes of another width."""
+        kind = ir.VectorType(element, self.type.count * self.type.element.width // element.width)
+        return Value(self.builder, self.builder.bitcast(self.raw, kind))
 
     def pick(self, places: list[int]) -> "Value":
         """A vector of this vector's lanes."""
@@ -130,6 +140,11 @@ class Code:
     def zeros(self, count: int, element: Any = FLOAT) -> Value:
         return Value(self.builder, ir.VectorType(element, count)(None))
 
+    def dot_bytes(self, total: Value, unsigned: Value, signed: Value) -> Value:
+        """Add to each word the products of four bytes. Every LLVM takes them as words."""
+        factors = unsigned.viewed(WORD), signed.viewed(WORD)
+        return self.call("llvm.x86.avx512.vpdpbusd.512", total, *factors)
+
     def call(self, name: str, *arguments: Value) -> Value:
         """Call an LLVM intrinsic that returns the type of its first argument."""
         signature = ir.FunctionType(arguments[0].type, [value.type for value in arguments])
@@ -164,7 +179,7 @@ class _VectorCode(Deferred):
         from numba.core import cgutils
 
         offered = context.codegen().magic_tuple()[2].split(",")
-        if {"+avx2", "+avx512f"} & {f"+{name}" for name in features()} - set(offered):
+        if any(f"+{name}" not in offered for name in features() if name.startswith("avx")):
             raise NotImplementedError("numba is set to use fewer instructions")  # LLVM would abort
 
         def wrap(kind: Any, raw: Any) -> Any:

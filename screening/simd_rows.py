@@ -6,6 +6,7 @@ permutation looks up a code in every lane. So imputing and centring cost nothing
 
 import numpy as np
 
+from ..solvers.machine_code import features
 from .compiled import compiled
 from .layout import GROUP_BYTES
 from .simd import DOUBLE, INDEX, WORD, Code, Memory, Variable, lanes, vector_code
@@ -19,14 +20,21 @@ LOOK_UP = {8: "llvm.x86.avx.vpermilvar.ps.256", 16: "llvm.x86.avx512.permvar.sf.
 @vector_code
 def _count(code: Code, data: Memory, mask: Memory, counts: Memory) -> None:
     (n_variants, width), even = data.shape, 0x5555555555555555
+    wide = "avx512vpopcntdq" in features()  # then a group fills one register, and not two
     for j in code.range(0, n_variants):
-        totals = [Variable(code.zeros(4, INDEX)) for _ in range(3)]
+        totals = [Variable(code.zeros(8 if wide else 4, INDEX)) for _ in range(3)]
         for byte in code.range(0, width, GROUP_BYTES):
             at = j * width + byte.at_most(width - GROUP_BYTES)
-            a, b = (data.load(at + i, 4, INDEX) & mask.load(byte + i, 4, INDEX) for i in (0, 32))
-            low, high = (a & even) | (b << 1 & ~even), (a >> 1 & even) | (b & ~even)
+            if wide:
+                a = data.load(at, 8, INDEX) & mask.load(byte, 8, INDEX)
+                low, high = a & even, a >> 1 & even
+            else:
+                a, b = (
+                    data.load(at + i, 4, INDEX) & mask.load(byte + i, 4, INDEX) for i in (0, 32)
+                )
+                low, high = (a & even) | (b << 1 & ~even), (a >> 1 & even) | (b & ~even)
             for total, bits in zip(totals, (low, high, low & high), strict=True):
-                total.add(code.call("llvm.ctpop.v4i64", bits))
+                total.add(code.call(f"llvm.ctpop.v{bits.type.count}i64", bits))
         lows, highs, both = (total.get().sum() for total in totals)
         for i, value in enumerate([lows - both, highs - both, both]):
             counts.store(i * n_variants + j, value)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .block import Block, InfiniteValueError
-from .candidates import Candidates, merge, peak_edges, strongest
+from .candidates import Candidates, Floor, merge, peak_edges, strongest
 from .columns import Columns
 from .probes import Probes
 from .query import Query, combine
@@ -23,6 +23,7 @@ class Sweep:
     ) -> None:
         self.queries, self.peak_edges = list(queries), peak_edges(n_features)
         self.probes = Probes(queries, n_samples, packed)
+        self.floors = [Floor(query.size) for query in queries]
 
     def __call__(self, block: Block, start: int) -> list[Candidates]:
         try:
@@ -32,7 +33,7 @@ class Sweep:
         if any(query.maf for query in self.queries):
             check_dosages(block)
         found = []
-        for query, slot in zip(self.queries, self.probes.slots, strict=True):
+        for query, slot, floor in zip(self.queries, self.probes.slots, self.floors, strict=True):
             scores, mean = products[slot.target].copy(), means[slot.mask]
             if slot.basis or slot.weights is not None:
                 squares = 1.0 if slot.weights is None else products[slot.weights]
@@ -42,7 +43,8 @@ class Sweep:
                     scores[delicate] = Columns(block.take(delicate), query.rows).scores(query)[0]
             tallies = apply_filters(query, scores, mean, missing[slot.mask])
             hashing = partial(self.probes.fingerprints, block, slot.mask)
-            kept, hashes = strongest(scores, query.size, hashing)
+            kept, hashes = strongest(scores, query.size, hashing, floor.value)
+            floor.note(scores[kept], hashes)
             overview = (
                 summarise(scores, start, self.peak_edges, len(query.rows))
                 if query.overview

@@ -4,7 +4,7 @@ import numpy as np
 
 from .block import Block
 from .candidates import TALLIES, Z_BINS, Z_STEP
-from .compiled import strict
+from .compiled import compiled
 from .query import NotDosagesError, Query
 
 _USABLE, _CONSTANT, _SPARSE, _RARE, _COLLINEAR, _IMPUTED = range(_N_TALLIES := len(TALLIES))
@@ -28,7 +28,7 @@ def check_dosages(block: Block) -> None:
         raise NotDosagesError
 
 
-@strict
+@compiled
 def _filter(
     scores: np.ndarray,
     means: np.ndarray,
@@ -37,20 +37,20 @@ def _filter(
     most_missing: float,
     tallies: np.ndarray,
 ) -> None:
-    for j in range(len(scores)):
-        if np.isnan(means[j]):
-            kind = _CONSTANT
-        elif missing[j] > most_missing:
-            kind = _SPARSE
-        elif min(means[j], 2 - means[j]) < least_minor:
-            kind = _RARE
-        else:
-            kind = _COLLINEAR if np.isnan(scores[j]) else _USABLE
-        tallies[kind] += 1
-        if kind == _USABLE:
-            tallies[_IMPUTED] += int(missing[j])
-        else:
-            scores[j] = np.nan
+    usable = constant = sparse = rare = 0
+    imputed = 0.0
+    for j in range(len(scores)):  # without branches, so that it vectorises
+        varies, score = means[j] == means[j], scores[j]
+        called = varies & (missing[j] <= most_missing)
+        common = called & (means[j] >= least_minor) & (2 - means[j] >= least_minor)
+        used = common & (score == score)
+        constant, sparse = constant + (not varies), sparse + (varies != called)
+        rare, usable = rare + (called != common), usable + used
+        imputed += missing[j] if used else 0.0
+        scores[j] = score if used else np.nan
+    tallies[_USABLE], tallies[_CONSTANT], tallies[_SPARSE] = usable, constant, sparse
+    tallies[_RARE], tallies[_IMPUTED] = rare, imputed
+    tallies[_COLLINEAR] = len(scores) - usable - constant - sparse - rare
 
 
 def summarise(
@@ -62,7 +62,7 @@ def summarise(
     return peaks, histogram
 
 
-@strict
+@compiled
 def _summarise(
     scores: np.ndarray,
     start: int,
@@ -71,11 +71,12 @@ def _summarise(
     peaks: np.ndarray,
     histogram: np.ndarray,
 ) -> None:
-    run = 0
-    for j in range(len(scores)):
-        while run + 1 < len(edges) and edges[run + 1] <= start + j:
-            run += 1
-        strength = abs(scores[j])
-        if strength >= 0:
-            peaks[run] = max(peaks[run], strength)
-            histogram[int(min(strength * stretch, Z_BINS - 1))] += 1
+    j = 0
+    for run in range(len(edges)):
+        stop, peak = edges[run + 1] - start if run + 1 < len(edges) else len(scores), 0.0
+        while j < stop and j < len(scores):
+            strength, j = abs(scores[np.uint64(j)]), j + 1
+            if strength >= 0:
+                peak, z = strength if strength > peak else peak, strength * stretch
+                histogram[np.uint32(z if z < Z_BINS - 1 else Z_BINS - 1)] += 1
+        peaks[run] = peak

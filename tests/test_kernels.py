@@ -241,7 +241,9 @@ def test_the_kernel_without_avx_agrees(tmp_path):
     assert "rejected" not in checked_with([], tmp_path)
 
 
-@pytest.mark.parametrize("features", ["avx avx2 fma", "avx avx2 fma avx512f"])
+@pytest.mark.parametrize(
+    "features", ["avx avx2 fma", "avx avx2 fma avx512f", "avx avx2 fma avx512f avx512bw avx512vnni"]
+)
 def test_each_instruction_set_agrees(tmp_path, features):
     assert "rejected" not in checked_with(features.split(), tmp_path)
 
