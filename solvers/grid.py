@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .concave import approach, settle
 from .methods import Method
 from .problem import Penalty, Problem
 from .tuning import Stage, adaptive_weights, local_linear_step
@@ -46,6 +47,10 @@ class Grid:
             penalty = Penalty(ridge * problem.null_hessian, np.ones(len(columns)))
             path = problem.path(l1s, penalty, limit)
             penalty, path = local_linear_step(problem, self.method, penalty, path, limit)
+            if self.method.stationary and (slope := self.method.derivative):
+                penalty, path = approach(problem, slope, penalty, path, limit)
+                if only:
+                    penalty, path = settle(problem, slope, penalty, path, len(path.l1) - 1)
             for step in (only.step,) if only else range(len(l1s)):
                 first = Stage(columns, penalty, path, min(step, len(path.l1) - 1))
                 anchor = step == 0 or (step >= self.first_anchor and step % ANCHOR_EVERY == 0)

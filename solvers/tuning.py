@@ -10,8 +10,10 @@ from math import ceil, log
 
 import numpy as np
 
+from .concave import approach, head, settle, tangent
 from .criteria import Criterion, ridge_df
-from .methods import Method
+from .gram import LeastSquares
+from .methods import METHODS, Method, Slope
 from .problem import Path, Penalty, Problem
 
 MAX_GAMMA = 5.0  # the paper's rule at nu = 2/3, the growth rate of d_n
@@ -73,6 +75,8 @@ class Fit:
 
 def tune(problem: Problem, search: Search) -> list[Fit]:
     """The best model at each l2."""
+    if slope := search.method.derivative:
+        return [_tune_concave(problem, search, slope)]
     fits = []
     shares: tuple[int, ...] = FIRST_SHARES
     for l2 in problem.l2_grid if search.method.ridged else (0.0,):
@@ -105,8 +109,7 @@ def local_linear_step(
     """For a concave penalty, the path again, weighted by its derivative at each solution."""
     if method.derivative is None:
         return penalty, path
-    sizes = problem.null_hessian * np.abs(path.coefs) / path.l1[:, None]
-    penalty = Penalty(0.0, method.derivative(sizes))
+    penalty = tangent(problem, method.derivative, path.coefs, path.l1)
     return penalty, problem.path(path.l1, penalty, max_support)
 
 
@@ -145,9 +148,7 @@ def _tune_l1(
     problem: Problem, search: Search, l2: float, shares: tuple[int, ...]
 ) -> tuple[Fit, int]:
     deepest = first_path(problem, l2, search.max_support)
-    penalty, path = local_linear_step(
-        problem, search.method, deepest.penalty, deepest.path, search.max_support
-    )
+    penalty, path = deepest.penalty, deepest.path
     support = path.support
     if not search.method.adaptive:
         return _choose(problem, search.criterion, deepest.columns, penalty, path, None), 1
@@ -165,6 +166,57 @@ def _tune_l1(
         fits.append(_adapt(problem, search, replace(deepest, step=step)))
     scores = [round(fit.score, 6) for fit in fits]
     return fits[scores.index(min(scores))], shares[scores.index(min(scores))]
+
+
+def _concave_start(problem: Problem, search: Search) -> np.ndarray:
+    """The tuned elastic-net's predictors, refitted under its ridge alone.
+
+    A concave penalty spares what starts large, so the start must not carry the L1 term's shrinkage.
+    """
+    if isinstance(problem, LeastSquares):
+        problem = replace(problem, rescale="calibrated")
+    criterion = search.criterion
+    if criterion.name == "ebic":  # which would empty the start, as it would stage 1
+        criterion = replace(criterion, name="bic")
+    net = best_of(tune(problem, replace(search, method=METHODS["enet"], criterion=criterion))).final
+    start, size = np.zeros(len(net.columns)), len(net.support)
+    if size:
+        ridge = Penalty(net.penalty.l2, np.zeros(size))
+        refit = problem.subset(net.support).path(np.zeros(1), ridge, size)
+        start[net.support] = refit.coefs[0] * refit.scale[0]
+    return start
+
+
+def _tune_concave(problem: Problem, search: Search, slope: Slope) -> Fit:
+    """A local linear step from one start at every l1; then more, if the method is stationary."""
+    start, criterion = _concave_start(problem, search), search.criterion
+    columns, gradient = np.arange(len(start)), np.abs(problem.null_gradient)
+    l1s = l1_grid(problem, np.ones(len(start)), STEP * problem.coarseness**0.5, DEPTH)
+    # The start lightens the penalty, so it takes a larger l1 than the lasso's to empty the model.
+    l1s *= max(np.max(gradient + problem.null_hessian * np.abs(start), initial=0) / l1s[0], 1)
+    penalty = tangent(problem, slope, start, l1s)
+    path = problem.path(
+        l1s, penalty, search.max_support, partial(criterion.is_past_its_best, problem)
+    )
+    path = head(path, _useful_steps(problem, criterion, path))
+    if not search.method.stationary:
+        return _choose(problem, criterion, columns, penalty, path, None)
+    penalty, path = approach(problem, slope, penalty, path, search.max_support)
+    settled = set()
+    while True:  # settling a solution moves its score, which can change the choice
+        fit = _choose(problem, criterion, columns, penalty, path, None)
+        if fit.final.step in settled:
+            return fit
+        settled.add(fit.final.step)
+        penalty, path = settle(problem, slope, penalty, path, fit.final.step)
+
+
+def _useful_steps(problem: Problem, criterion: Criterion, path: Path) -> int:
+    """How many steps it takes to be well past the best of the whole path."""
+    loss, support = path.loss, path.support
+    ends = range(int(criterion(problem, loss, support).argmin()) + 1, len(loss))
+    past = (end for end in ends if criterion.is_past_its_best(problem, loss[:end], support[:end]))
+    return next(past, len(loss))
 
 
 def _adapt(problem: Problem, search: Search, first: Stage) -> Fit:

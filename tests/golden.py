@@ -1,6 +1,7 @@
 """A spread of fits, through the public interface only. fixtures/golden.json holds their results.
 
 It was written by the release daeb92b:  python tests/golden.py > tests/fixtures/golden.json
+The cases of SCAD under an information criterion date from the correction of its start.
 """
 
 import json
