@@ -31,17 +31,43 @@ def selected(X, y, **options):
     return sisnet.fit(X, y, quiet=True, **options).coefficients["column"].to_numpy()
 
 
-def designs():
+def tables():
+    """Tables 1 and 2 of the paper, with MCP beside their rows."""
+    methods = ["aenet", "aenet_paper", "lasso", "alasso", "enet", "scad", "mcp"]
+    table = pd.concat(sisnet.simulate(name, methods=methods) for name in ("table1", "table2"))
+    print(table.round(4).to_csv(sep="\t", index=False))
+    ratios = np.log(table["mse"] / table["published_mse"]).groupby(table["method"]).mean()
+    print("MSE over the published, geometric mean:", np.exp(ratios).dropna().round(3).to_dict())
+
+
+def screening():
     for label, options in {
         "defaults": {},
         "one round, BIC": {"rounds": 1, "criterion": "bic"},
     }.items():
-        table = sisnet.simulate("table3", methods=["aenet", "scad"], **options)
+        table = sisnet.simulate("table3", methods=["aenet", "scad", "mcp"], **options)
         for row in table.itertuples():
             print(
                 f"Table 3, {label}, {row.method}: MSE {row.mse:.3f} ({row.mse_se:.3f}), "
-                f"{992 - row.C:.2f} false, {row.IC:.2f} missed, coverage {row.coverage:.3f}"
+                f"{992 - row.C:.2f} false, {row.IC:.2f} missed, coverage {row.coverage:.3f}, "
+                f"of the intervals {row.ci_coverage:.3f}"
             )
+
+
+def concave():
+    """Designs that the paper does not have."""
+    signs = 3.0 * (-1) ** np.arange(27)
+    others = [
+        Design(200, np.append(signs[:15], np.zeros(36)), 0.75, 2.0, name="alternating"),
+        Design(100, np.append(signs, np.zeros(54)), 0.5, 3.0, name="alternating"),
+        Design(100, np.append([3, 1.5, 0, 0, 2], np.zeros(55)), 0.0, 3.0, name="sparse"),
+        Design(200, np.append([1, -1, 0.5, -0.5, 0.3, 0.3], np.zeros(94)), name="sparse"),
+    ]
+    table = sisnet.simulate(others, methods=["lasso", "aenet", "scad", "mcp"])
+    print(table.pivot(index=["table", "n", "p", "rho"], columns="method", values="mse").round(3))
+
+
+def designs():
     for n, p in (200, 1000), (71, 4000), (30, 4000):
         noise = sisnet.simulate(Design(n, np.zeros(p)))
         print(f"Pure noise, {n} x {p}: {p - noise.C[0]:.2f} false a run")
@@ -184,6 +210,7 @@ def stability():
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "(?!the solver stopped)", UserWarning)
-    studies = {study.__name__: study for study in (designs, mouse, real, colon, binary, stability)}
+    known = tables, screening, concave, designs, mouse, real, colon, binary, stability
+    studies = {study.__name__: study for study in known}
     for name in sys.argv[1:] or studies:
         studies[name]()

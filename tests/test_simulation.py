@@ -53,6 +53,13 @@ def test_the_aenet_row_is_the_default_estimator():
     assert table["mse"][0] == pytest.approx(error @ covariance @ error)
 
 
+def test_a_method_that_the_paper_lacks_gets_the_tables_settings():
+    rows = paper_table("table2", ["mcp", "aenet_paper"])[1]
+    assert rows["mcp"] == rows["scad"] | {"method": "mcp"} and "method" not in rows["aenet_paper"]
+    table = sisnet.simulate("table3", 2, methods=["scad", "mcp"], quiet=True)
+    assert table["published_mse"].isna().tolist() == [False, True] and table["mse"].max() < 1
+
+
 def test_a_design_has_the_stated_covariance():
     X, _, _ = Design(20_000, np.zeros(3), rho=0.75)._draw(np.random.default_rng(0))
     np.testing.assert_allclose(np.cov(X.T)[0], [1, 0.75, 0.5625], atol=0.03)

@@ -1,6 +1,6 @@
 """Linear-model designs: the user's own, and those of the paper's three tables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,12 +63,12 @@ def _fan_lv(rng: np.random.Generator) -> np.ndarray:
 Methods = dict[str, dict[str, Any]]
 
 
-def paper_table(name: str) -> tuple[list[Design], Methods]:
-    """A table's designs, and its rows as the options of a fit."""
+def paper_table(name: str, extra: Iterable[str] = ()) -> tuple[list[Design], Methods]:
+    """A table's designs, and its rows as the options of a fit; then rows for `extra` methods."""
     literal = {"aenet_paper": {"rescale": "paper"}}
     if name == "table3":
         rows: Methods = {"aenet": {}, "scad": {"method": "scad"}}
-        return [Design(200, _fan_lv, sigma=1.5, name="3")], rows | literal
+        return [Design(200, _fan_lv, sigma=1.5, name="3")], _extended(rows | literal, extra)
     if name not in ("table1", "table2"):
         raise SisnetError(
             f"there is no {name!r}: choose table1, table2 or table3, or pass a Design."
@@ -79,4 +79,9 @@ def paper_table(name: str) -> tuple[list[Design], Methods]:
     rows = {method: {"method": method} for method in ("lasso", "alasso", "enet", "aenet", "scad")}
     designs = [_threes(n, p, rho, name[-1]) for rho in (0.5, 0.75) for n, p in sizes]
     shared = {"gamma": gamma, "screen_size": sizes[-1][1]}
-    return designs, {row: options | shared for row, options in (rows | literal).items()}
+    rows = _extended(rows | literal, extra)
+    return designs, {row: options | shared for row, options in rows.items()}
+
+
+def _extended(rows: Methods, methods: Iterable[str]) -> Methods:
+    return rows | {method: {"method": method} for method in methods if method not in rows}

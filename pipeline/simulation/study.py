@@ -41,7 +41,8 @@ def simulate(
     Args:
         design: "table1", "table2" or "table3", or designs of your own.
         methods: Method names, or row labels mapped to options of `sisnet.fit`. By default the
-            table's rows, or aenet alone.
+            table's rows, or aenet alone. A method that the paper lacks, such as mcp, is fitted
+            with the table's settings.
         out: A folder for simulation.tsv. An interrupted study resumes in it.
         **options: Options of `sisnet.fit`, for every row.
 
@@ -54,7 +55,7 @@ def simulate(
     in_range("replicates", replicates, int, 1, 1e6)
     in_range("seed", seed, int, 0, 2**63)
     if isinstance(design, str):
-        designs, rows = paper_table(design)
+        designs, rows = paper_table(design, methods or ())
     else:
         designs, rows = [design] if isinstance(design, Design) else list(design), {"aenet": {}}
     if isinstance(methods, Mapping):
