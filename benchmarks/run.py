@@ -10,6 +10,7 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import formats
 import mixed
 import peers
 import scaling
@@ -22,6 +23,7 @@ PARTS = {
         peers.passes,
         peers.plink2,
         scoring.scoring,
+        formats.bgen,
         peers.adelie,
         peers.solver,
         mixed.gemma,

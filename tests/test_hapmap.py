@@ -60,6 +60,8 @@ def test_calls(tmp_path, listed, calls, dosages, alleles, note):
         TEXT.replace("\nv", "\n7 v"),
         "," + TEXT.replace("\nv", "\n7 v").replace(" ", ","),
         TEXT.replace(f" {FILLER}", "").replace(HEADER, "rs# alleles chrom pos"),
+        TEXT.replace("G 1 5", "G 1.0 5e+00"),
+        (TEXT + "Total  3 14" + " " * 11 + "\n").replace(" ", ";"),
         TEXT.replace("v2", f"{HEADER} a b c d\nv2"),
     ],
 )
@@ -70,7 +72,10 @@ def test_layouts(tmp_path, text):
     for name in "spaces", "x.hmp.txt.gz", "windows":
         data = sisnet.open(tmp_path / name, quiet=True)
         np.testing.assert_array_equal(matrix(data).T, [[0, 1, 2, NAN], [2, 0, NAN, 1]])
-        assert data.sample_ids == list("abcd") and list(data.feature_table()["pos"]) == [5, 9]
+        assert data.sample_ids == list("abcd") and data.feature_table().values[:, 1:3].tolist() == [
+            ["1", 5],
+            ["2", 9],
+        ]
 
 
 def test_unplaced_variants_and_the_other_strand_are_noted(tmp_path):
@@ -86,6 +91,7 @@ def test_unplaced_variants_and_the_other_strand_are_noted(tmp_path):
         (TEXT.replace("TT", "TTCC"), "ploidy above 2"),
         (TEXT[:-4], "line 3: 14 fields"),
         (TEXT.replace(" 9 ", " 9.5 "), "line 3: the position of 'v2' is '9.5'"),
+        (TEXT.replace("G 1 5", "G #REF! 5"), "line 2: '#REF!' is no chromosome"),
         (f"{TEXT}{HEADER} b a c d\n", "line 4: a second header"),
         (TEXT.partition("\n")[2], "needs a header"),
         (TEXT.partition("\n")[0], "holds no predictors"),

@@ -36,6 +36,8 @@ LAYOUTS = {
     "1.3.gct": in_rows("#1.3\n5\t12\t2\t1\n", "id symbol n", "v{} A 7").replace(
         "\nv0", "\ntissue\tna\tna" + "\tliver" * 12 + "\nv0"
     ),
+    "gtex.gct": in_rows("#1.3\n5\t12\t2\t0\n", "id Name Description", "{0} v{0} DDX"),
+    "typed.gct": in_rows("#1.2 \n5 12\n", "NAME Description", "v{} na"),
     "series.txt": in_rows(
         '!Series_title\t"A "study"\n\n!Sample_title\t"a"\n!series_matrix_table_begin\n',
         '"ID_REF"',
@@ -44,6 +46,11 @@ LAYOUTS = {
     ),
     "counts.txt": in_rows(
         "# Program:featureCounts\n", "Geneid Chr Start End Strand Length", "v{} 1;1 5;9 8;20 +;+ 86"
+    ),
+    "many.txt": in_rows(
+        "# Program:featureCounts v2.0.1; Command:" + '"/aligned/a.bam" ' * 5000 + "\n",
+        "Geneid Chr Start End Strand Length gene_name biotype",
+        "v{} 1 5 8 + 86 NA lncRNA",
     ),
     "x.bed": in_rows("", "#chr start end gene_id", "1 5 6 v{}"),
     "qtltools.bed": in_rows("", "#Chr start end pid gid strand", "chr1 5 6 v{0} g{0} +"),
@@ -75,6 +82,28 @@ def test_a_gct_that_is_cut_short_is_refused(tmp_path):
     (tmp_path / "x.gct").write_text(LAYOUTS["x.gct"].partition("v4")[0])
     with pytest.raises(sisnet.SisnetError, match=r"4 rows.*says 5"):
         sisnet.open(tmp_path / "x.gct", quiet=True)
+
+
+def test_a_series_matrix_that_lacks_its_end_is_noted(tmp_path):
+    for text, n_notes in (LAYOUTS["series.txt"], 0), (LAYOUTS["series.txt"].partition('"v4')[0], 1):
+        (tmp_path / "x").write_text(text)
+        notes = sisnet.open(tmp_path / "x", quiet=True).notes
+        assert sum("may be cut short" in note for note in notes) == n_notes
+
+
+def test_exons_counted_under_one_entrez_id(tmp_path):
+    (tmp_path / "x").write_text(
+        in_rows("", "Geneid Chr Start End Strand Length", "7157 1 {} 9 + 5")
+    )
+    np.testing.assert_array_equal(matrix(sisnet.open(tmp_path / "x", quiet=True)), X)
+
+
+@pytest.mark.parametrize("alleles", ["A, T", "0, T", "AT, .", "<DEL>, G"])
+def test_bimbam_needs_no_flag(tmp_path, alleles):
+    (tmp_path / "x").write_text(f"rs1, {alleles}, 0, 1.25, NA, 2\nrs2, C, G, 1, 0, 0, 0.5\n")
+    data = sisnet.open(tmp_path / "x", quiet=True)
+    np.testing.assert_array_equal(matrix(data).T, [[0, 1.25, NAN, 2], [1, 0, 0, 0.5]])
+    assert data.feature_table().loc[0].tolist() == ["rs1", "0", 0, *alleles.split(", ")]
 
 
 def test_plink_exports_hold_the_same_calls_or_are_named(tmp_path):

@@ -40,6 +40,8 @@ def _foreign(name: str, start: str, advice: str, member: str = "") -> Format:
 
 
 _DOSAGES = r"(?: (?:\d(?:\.\d+)?e[-+]\d+|[012](?:\.\d*)?|\.\d+|NA|-9)){3,}+"
+_ALLELES = "(?: {0} {0}| [0.] {0}| {0} [0.])".format("(?:[ACGT]+|[A-Z*-]|<[A-Z:]+>)")
+_COUNTS = r"(?:Geneid Chr Start End Strand Length |#\x20Program:featureCounts.*\Z)"
 _HAPMAP = (
     r'(?:.*\n){0,5}?[",]*(?:rs[#.]? \w*al\w+ chr|\w+#? \w*al\w+ chr\w* pos\w* strand assembly)'
 )
@@ -58,11 +60,9 @@ FORMATS = {
     "h5ad": Format("AnnData", "annotated:open_h5ad", "\x89HDF"),
     "table": Format("text tables", "tabular:open_text", "", True, "asked", r"workbook\.xml"),
     "parquet": Format("Parquet", "parquet:open_parquet", "PAR1", transpose="asked"),
-    "gct": _text("GCT", "text_formats:open_gct", r'#1\.[23]"?[\t,;\r]*\n'),
+    "gct": _text("GCT", "text_formats:open_gct", r'#1\.[23]"?[\t,;\r\x20]*\n'),
     "geo": _text("GEO series matrix", "text_formats:open_geo", "!series_"),
-    "counts": _text(
-        "featureCounts", "text_formats:open_counts", "Geneid Chr Start End Strand Length "
-    ),
+    "counts": _text("featureCounts", "text_formats:open_counts", _COUNTS),
     "expression": _text(
         "expression BED", "text_formats:open_expression_bed", r"#?chr\w* \w*start \w*end "
     ),
@@ -72,7 +72,7 @@ FORMATS = {
     "bimbam": _text(
         "BIMBAM",
         "text_formats:open_bimbam",
-        rf"[^\s,]+(?: (?:[ACGT]+|[A-Z*-])){{2}}{_DOSAGES}.?.?$",
+        rf"[^\s,]+{_ALLELES}{_DOSAGES}.?.?$",
     ),
     "bare vcf": _foreign(
         "a VCF that does not start with its ##fileformat line",

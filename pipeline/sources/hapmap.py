@@ -14,11 +14,11 @@ from ..messages import Messages
 from ..screening.block import pack_codes
 from ..tables.header import fitted
 from ..tables.ids import word
-from ..tables.numbers import is_missing, is_number
+from ..tables.numbers import is_missing
 from ..tables.rows import Row, Rows
 from .base import BLOCK_BYTES
 from .scratch import Scratch, Spool
-from .variant_file import VariantFile
+from .variant_file import VariantFile, variant_line
 
 _ANNOTATION = re.compile(
     r"strand|assembly\w*|(genome)?build|cent(er|re)|(prot|assay|panel)\w*|qc(code)?"
@@ -90,7 +90,9 @@ class _Table:
         self.samples = self.header[self.first :]
         if not self.samples:
             raise SisnetError(f"{location}: this HapMap file has no samples.")
-        self.rows = fitted(self._unnumbered(stream), len(self.header), self.source)
+        self.rows = filter(
+            self._is_variant, fitted(self._unnumbered(stream), len(self.header), self.source)
+        )
 
     def _header(self, stream: Iterator[Row]) -> list[str]:
         for line, cells in islice(stream, 40):
@@ -119,10 +121,17 @@ class _Table:
                     "another order. Give the files that were joined as separate inputs."
                 )
 
+    def _is_variant(self, row: Row) -> bool:
+        """Not a row of totals, which has neither alleles nor calls."""
+        if row.cells[1] or any(row.cells[self.first :]):
+            return True
+        self.source.messages.note(f"{self.location}: skipped line {row.line}, which has no calls.")
+        return False
+
     def site(self, row: Row) -> Site:
         calls = row.cells[self.first :]
         try:
-            site = _site(row.cells[1], frozenset(calls))
+            return _site(row.cells[1], frozenset(calls))
         except KeyError as error:
             raise SisnetError(
                 f"{self.location}, line {row.line}: sample "
@@ -130,26 +139,19 @@ class _Table:
                 "call is two letters or one IUPAC code, with N or NN for missing. Give dosages, or "
                 "calls of ploidy above 2, as a table of numbers."
             ) from None
-        return site
 
     def codes(self, variants: IO[str], remarks: Counter[str]) -> Iterator[bytes]:
         for row in self.rows:
             site, (name, _, chrom, pos) = self.site(row), row.cells[:4]
-            if not pos.isdecimal():
-                if is_missing(pos):
-                    pos, remarks["unplaced"] = "0", remarks["unplaced"] + 1
-                elif not is_number(pos) or "," in pos or float(pos) % 1:
-                    raise SisnetError(
-                        f"{self.location}, line {row.line}: the position of {name!r} is {pos!r}, "
-                        "but must be a whole number with no separators."
-                    )
+            if is_missing(pos):
+                pos = "0"
+                remarks["unplaced"] += 1
             for remark in site.remarks:
                 remarks[remark] += 1
             if self.strand and row.cells[self.strand] == "-":
                 remarks["minus"] += 1
-            chrom, alts = "0" if is_missing(chrom) else chrom, ",".join(site.alleles[1:])
-            fields = chrom, name, pos, alts, "".join(site.alleles[:1])
-            variants.write(" ".join(["_".join(field.split()) or "." for field in fields]) + "\n")
+            alleles = ",".join(site.alleles[1:]), "".join(site.alleles[:1])
+            variants.write(variant_line(self.location, row.line, chrom, name, pos, *alleles))
             yield bytes(map(site.codes.__getitem__, row.cells[self.first :]))
 
 

@@ -16,7 +16,6 @@ from ..tables.rows import Row, Rows
 from ..tables.table import Samples, Table
 from .base import Dataset
 
-_TYPES = frozenset("0DCPB")
 _ANONYMOUS = re.compile(r"\(?anonymous_sample_\d+\)?|")
 # The files of a cohort's chromosomes share one table, which is read once as they are opened.
 _opened: WeakKeyDictionary[Messages, dict[tuple[str, int], Table]] = WeakKeyDictionary()
@@ -35,13 +34,14 @@ def read_sample_file(location: str, messages: Messages) -> Table:
         names.pop()
     data = fitted(chain(top[header + 1 :], stream), len(names), rows)
     types = next(data, Row(0, [""])).cells
-    if types[0] != "0" or not _TYPES.issuperset(types):
+    if types[0] != "0":
         raise SisnetError(
             f"{location}: a .sample file has a row of names, and then one of types such as "
             f"'0 0 0 D', but here that row is {' '.join(types)[:60]!r}. Add the row of types."
         )
-    paired = len(names) > 1 and types[1] == "0" and word(names[1]) != "missing"
-    traits = [i for i, kind in enumerate(types) if kind in "PB"]
+    second = word(names[1]) if names[1:] else "missing"
+    paired = second in ("id2", "iid") or (second != "missing" and types[1] == "0")
+    traits = [i for i, kind in enumerate(types) if kind in ("P", "B")]
     held: dict[int, list[str]] = {i: [] for i in (0, int(paired), *traits)}
     lines = []
     for line, cells in data:

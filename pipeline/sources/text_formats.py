@@ -1,9 +1,10 @@
 """Text formats that fix their own layout: most have a predictor to a row, after annotations."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice, takewhile
 
-from ..errors import SisnetError, count
+from ..errors import SisnetError, count, some
+from ..files import is_url, read_range, size_of
 from ..tables.header import Layout, fitted, split_header
 from ..tables.ids import Samples, is_id_name, is_text
 from ..tables.numbers import is_number
@@ -12,7 +13,7 @@ from .base import Dataset
 from .predictor_columns import is_annotation
 from .scratch import Scratch, Spool
 from .tabular import open_text, read_table, spool_rows
-from .variant_file import VariantFile
+from .variant_file import VariantFile, variant_line
 
 
 def open_raw(location: str, scratch: Scratch) -> Dataset:
@@ -27,12 +28,37 @@ def open_geo(location: str, scratch: Scratch) -> Dataset:
             f"{location}: this GEO series matrix has no table of values, as is usual for "
             "sequencing. Use the counts among the series' supplementary files."
         )
-    return read_table(rows, layout, scratch, True, "GEO series matrix", (0, 1))
+    data = read_table(rows, layout, scratch, True, "GEO series matrix", (0, 1))
+    if not _ends_its_table(location):
+        data.notes.append(
+            f"{location}: it does not end with !series_matrix_table_end, so it may be cut short."
+        )
+    return data
+
+
+def _ends_its_table(location: str) -> bool:
+    """A compressed file that is cut short has been refused already."""
+    if is_url(location) or location.endswith((".gz", ".zst")):
+        return True
+    end = read_range(location, max(size_of(location) - (1 << 16), 0), 1 << 16).tobytes()
+    return b"!series_matrix_table_end" in end.replace(b"\0", b"").lower()
 
 
 def open_counts(location: str, scratch: Scratch) -> Dataset:
+    """Six columns describe a gene or an exon, and --extraAttributes adds more."""
     rows = Rows(location, scratch.messages)
-    return read_table(rows, split_header(rows, None), scratch, True, "featureCounts")
+    layout = split_header(rows, None)
+    names, cells = layout.names or [], layout.first_cells
+    extra = (
+        is_annotation(names[i]) or not any(map(is_number, cells(i))) for i in range(6, len(names))
+    )
+    first = 6 + sum(takewhile(bool, extra))
+    data = read_table(rows, layout, scratch, True, "featureCounts", (0, first))
+    scratch.messages.note(
+        f"{location}: these columns only describe the rows, and are not used: "
+        f"{some(names[1:first], 20)}."
+    )
+    return data
 
 
 def open_expression_bed(location: str, scratch: Scratch) -> Dataset:
@@ -60,7 +86,9 @@ def open_gct(location: str, scratch: Scratch) -> Dataset:
     data = fitted(islice(stream, min(n_above, 1 << 30), None), len(header), rows)
     head = list(islice(data, 1))
     layout = Layout(header, head, chain(head, data))
-    spool = read_table(rows, layout, scratch, True, "GCT", (0, 1 + n_beside))
+    numbered = header[:3] == ["id", "Name", "Description"] and layout.first_cells(0) == ["0"]
+    columns = (1, max(3, 1 + n_beside)) if numbered else (0, 1 + n_beside)  # as GTEx numbers rows
+    spool = read_table(rows, layout, scratch, True, "GCT", columns)
     if spool.shape != (n_samples, n_features):
         raise SisnetError(
             f"{location}: it has {count(spool.n_features, 'row')} of "
@@ -103,13 +131,12 @@ def _variants(
     path, used = scratch.new_file(None), range(-len(names), 0)
     with open(path, "w", encoding="utf-8") as file:
 
-        def label(cells: list[str]) -> None:
-            chrom, name, pos, *alleles = ("_".join(cell.split()) or "." for cell in fields(cells))
-            if not is_number(pos):
-                raise SisnetError(f"{rows.location}: the position of {name!r} is {pos!r}.")
-            print(chrom, name, pos, *alleles, file=file)
+        def listed() -> Iterator[Row]:
+            for row in data:
+                file.write(variant_line(rows.location, row.line, *fields(row.cells)))
+                yield row
 
-        spool = spool_rows(rows, data, used, names, label, scratch, True, kind)
+        spool = spool_rows(rows, listed(), used, names, lambda _: None, scratch, True, kind)
     return spool.named(None, VariantFile(path))
 
 

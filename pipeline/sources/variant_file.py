@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import SisnetError
 from ..files import open_binary
 from ..records import VARIANT_FIELDS
+from ..tables.numbers import is_missing, is_number
 from .base import Features, join_features
 
 _READ_BYTES = 1 << 21
@@ -109,6 +110,24 @@ class VariantFile:
         return join_features(
             [self._parse(lines[run], columns[run]) for run in (slice(half), slice(half, None))]
         )
+
+
+def variant_line(location: str, line: int, chrom: str, name: str, pos: str, *alleles: str) -> str:
+    """A row of a table as a line of a `VariantFile`, with the counted allele first."""
+    if not (
+        pos.isdecimal()
+        or (is_number(pos) and "," not in pos and float(pos.replace("\u2212", "-")) % 1 == 0)
+    ):
+        raise SisnetError(
+            f"{location}, line {line}: the position of {name!r} is {pos!r}, but must be a whole "
+            "number with no separators."
+        )
+    chrom = "0" if is_missing(chrom) else chrom
+    if chrom.startswith("#"):
+        raise SisnetError(f"{location}, line {line}: {chrom!r} is no chromosome. Write 0 for none.")
+    if chrom.endswith(".0") and chrom[:-2].isdecimal():  # as pandas writes a column with gaps
+        chrom = chrom[:-2]
+    return " ".join(["_".join(cell.split()) or "." for cell in (chrom, name, pos, *alleles)]) + "\n"
 
 
 def _positions(cells: np.ndarray) -> np.ndarray:
