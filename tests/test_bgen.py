@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from bgen import BgenReader, BgenWriter
-from helpers import assert_same_model, genotypes, matrix, tool
+from helpers import assert_same_model, genotypes, matrix, tool, write_bed
 from test_damage import damaged
 
 import sisnet
@@ -97,6 +97,9 @@ def test_any_range_is_read_exactly(tmp_path, monkeypatch, layout, compression, i
     on_worker = pickle.loads(pickle.dumps(data))
     for start, stop in combinations_with_replacement(range(10), 2):
         np.testing.assert_array_equal(on_worker.read(start, stop).values().T, X[:, start:stop])
+    np.testing.assert_array_equal(
+        data.read_columns(np.array([1, 2, 7])).values().T, X[:, [1, 2, 7]]
+    )
     assert list(data.feature_table([8, 0, 1])["feature"]) == ["rs18", "rs10", "rs11"]
 
 
@@ -153,6 +156,14 @@ def test_workers_read_it_and_plink2_scores_its_export(cohort, fitted, client, tm
     assert np.ptp(sums - result.predict(f"{prefix}.bgen", quiet=True)) < 1e-4
 
 
+def test_it_goes_beside_another_format(tmp_path):
+    data = sisnet.open(
+        [write(tmp_path / "x.bgen"), write_bed(tmp_path / "y", X[::-1].copy(), iid=IDS[::-1])]
+    )
+    np.testing.assert_array_equal(matrix(data), np.hstack([X, X]))
+    np.testing.assert_array_equal(data.read_columns(np.array([10, 13])).data.T, X[:, [1, 4]])
+
+
 def test_hard_calls_convert_to_two_bits(tmp_path):
     store = sisnet.convert(write(tmp_path / "x.bgen"), tmp_path / "x.zarr", quiet=True)
     assert store.packed and store.sample_ids == IDS
@@ -169,6 +180,8 @@ def test_chromosomes_share_a_sample_file(tmp_path):
         data = sisnet.open(tmp_path / pattern)
         np.testing.assert_array_equal(matrix(data), X[1:])
         assert data.sample_ids == IDS[1:]
+    for columns in [1, 3], [4, 6], [8]:
+        np.testing.assert_array_equal(data.read_columns(np.array(columns)).data.T, X[1:, columns])
     write_sample(tmp_path / "other.sample", IDS[::-1])
     with pytest.raises(sisnet.SisnetError, match=r"could be those of 'other.sample', 'ukb_c1"):
         sisnet.open(tmp_path / "ukb_c2_v3.bgen")

@@ -24,7 +24,7 @@ from ..screening.block import Block
 from ..tables.table import Samples, Table
 from . import bgen_kernels as kernels
 from .base import Dataset, Features, join_features
-from .bgen_kernels import ALLELES, DATA, END, POSITION, SIZE, START
+from .bgen_kernels import ALLELES, DATA, END, POSITION, SIZE, START, TEXT_END
 from .oxford import samples_of
 from .scratch import Scratch
 
@@ -130,8 +130,11 @@ class Bgen(Dataset):
         return np.append(np.concatenate(marks), self.size)
 
     def _step(self, raw: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-        raw.flags.writeable = False  # so that there is one version of the kernel
-        return kernels.walk(raw, most, self.layout, self.compression != _NONE, self.n_samples)
+        """The table and text of up to `most` variants. The shortest takes 16 bytes."""
+        table = np.empty((min(most, len(raw) // 16), TEXT_END + 1), np.int64)
+        text, compressed = np.empty(len(raw), np.uint8), self.compression != _NONE
+        found = kernels.walk(raw, self.layout, compressed, self.n_samples, table, text)
+        return table[:found], text[: table[found - 1, TEXT_END] if found else 0]
 
     def _walk(self, at: int, first: int, stop: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Runs of variants from `first`, which is at byte `at`. Large ones are jumped over."""
@@ -161,41 +164,50 @@ class Bgen(Dataset):
             raise self._damaged(f"variants {first + 1:,} to {last:,} are not where they should be")
         return raw, table[start - first : stop - first]
 
-    def _dosages(self, start: int, stop: int, allele: int = 0) -> np.ndarray:
-        raw, table = self._stored(start, stop)
-        stored, out = raw.data, np.empty((stop - start, self.n_samples), np.float32)
-        decompress = _decompressor(self.compression)
+    def _dosages(self, columns: np.ndarray, allele: int = 0) -> np.ndarray:
+        """2 less the dosage of `allele`, for ascending columns that lie close together."""
+        out = np.empty((len(columns), self.n_samples), np.float32)
+        if not len(columns):
+            return out
+        raw, table = self._stored(int(columns[0]), int(columns[-1]) + 1)
+        table = table[columns - columns[0]]
         batch = np.cumsum(table[:, SIZE]) // _BATCH_BYTES
         for low, high in pairwise([0, *(np.flatnonzero(np.diff(batch)) + 1).tolist(), len(table)]):
-            parts: list[Any] = []
-            try:
-                for first, end, size in table[low:high, DATA : SIZE + 1].tolist():
-                    if len(part := decompress(stored[first:end], size)) != size:
-                        raise ValueError("it has the wrong length")
-                    parts.append(part)
-            except Exception as error:  # each library has its own
-                variant = start + low + len(parts) + 1
-                raise self._damaged(f"variant {variant:,} does not decompress ({error})") from None
-            joined = np.frombuffer(b"".join([*parts, kernels.PADDING]), np.uint8)
-            fault, row = kernels.decode(joined, table[low:high], self.layout, allele, out[low:high])
+            rows, plain = table[low:high], self._decompressed(raw, table[low:high], columns[low:])
+            row, fault = divmod(kernels.decode(plain, rows, self.layout, allele, out[low:high]), 4)
             if fault == kernels.POLYPLOID:
                 raise SisnetError(
-                    f"{self.location}: variant {start + low + row + 1:,} has calls of ploidy "
+                    f"{self.location}: variant {columns[low + row] + 1:,} has calls of ploidy "
                     "above 2. Give their dosages as a table or array."
                 )
             if fault:
-                raise self._damaged(f"variant {start + low + row + 1:,} {_FAULTS[fault]}")
+                raise self._damaged(f"variant {columns[low + row] + 1:,} {_FAULTS[fault]}")
         return out
 
+    def _decompressed(self, raw: np.ndarray, table: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        stored, decompress = raw.data, _decompressor(self.compression)
+        parts: list[Any] = []
+        try:
+            for first, end, size in table[:, DATA : SIZE + 1].tolist():
+                if len(part := decompress(stored[first:end], size)) != size:
+                    raise ValueError("it has the wrong length")
+                parts.append(part)
+        except Exception as error:  # each library has its own
+            variant = columns[len(parts)] + 1
+            raise self._damaged(f"variant {variant:,} does not decompress ({error})") from None
+        return np.frombuffer(b"".join([*parts, kernels.PADDING]), np.uint8)
+
     def read_block(self, start: int, stop: int) -> Block:
-        if start == stop:
-            return Block(np.empty((0, self.n_samples), np.float32), self.n_samples)
-        return Block(self._dosages(start, stop), self.n_samples)
+        return Block(self._dosages(np.arange(start, stop)), self.n_samples)
+
+    def read_columns(self, columns: np.ndarray) -> Block:
+        """Some of one block's columns, ascending. The rest are not decompressed."""
+        return Block(self._dosages(columns), self.n_samples)
 
     def alt_dosages(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
         for column in columns:
             alts = range(1, self._stored(column, column + 1)[1][0, ALLELES])
-            yield 2 - np.vstack([self._dosages(column, column + 1, alt) for alt in alts]).T
+            yield 2 - np.vstack([self._dosages(np.array([column]), alt) for alt in alts]).T
 
     def read_samples(self) -> Samples | None:
         return self.ids

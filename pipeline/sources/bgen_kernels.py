@@ -7,7 +7,7 @@ import numpy as np
 from ..solvers.compiled import strict
 
 # The columns of `walk`'s table.
-START, DATA, END, SIZE, ALLELES, POSITION = range(6)
+START, DATA, END, SIZE, ALLELES, POSITION, TEXT_END = range(7)
 # What `decode` can find wrong.
 SOUND, MALFORMED, POLYPLOID, ABOVE_ONE = range(4)
 PADDING = bytes(8)  # follows the last variant given to `decode`
@@ -24,15 +24,18 @@ def _number(raw: np.ndarray, at: int, n_bytes: int) -> int:
 
 @strict
 def walk(
-    raw: np.ndarray, most: int, layout: int, compressed: bool, n_samples: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Step over up to `most` variants, as long as all that precedes their data is in `raw`.
+    raw: np.ndarray,
+    layout: int,
+    compressed: bool,
+    n_samples: int,
+    table: np.ndarray,
+    text: np.ndarray,
+) -> int:
+    """Step over variants, as long as all that precedes their data is in `raw`, and count them.
 
-    Returns a row for each, and five lines of text for each: its two ids, its chromosome, its
-    first allele, and the others with commas between.
+    Each gets a row of `table`, and five lines of `text`, which is as long as `raw`: its two ids,
+    its chromosome, its first allele, and the others with commas between.
     """
-    table = np.empty((min(most, len(raw) // 12), 6), np.int64)
-    text = np.empty(len(raw), np.uint8)
     found = start = kept = 0
     while found < len(table):
         at, written = start + 4 * (layout == 1), kept
@@ -68,18 +71,17 @@ def walk(
             written += 1
         row = table[found]
         row[START], row[DATA], row[END], row[SIZE] = start, at, end, size
-        row[ALLELES], row[POSITION] = n_alleles, position
+        row[ALLELES], row[POSITION], row[TEXT_END] = n_alleles, position, written
         found, start, kept = found + 1, end, written
-    return table[:found], text[:kept]
+    return found
 
 
 @strict
-def decode(
-    raw: np.ndarray, table: np.ndarray, layout: int, allele: int, out: np.ndarray
-) -> tuple[int, int]:
+def decode(raw: np.ndarray, table: np.ndarray, layout: int, allele: int, out: np.ndarray) -> int:
     """Fill each row of `out` with 2 less the dosage of `allele`, which counts from 0.
 
-    `raw` is the decompressed data of the variants of `table`. Returns a fault and its row.
+    `raw` is the decompressed data of the variants of `table`. Returns 4 x row + fault,
+    or 0 if all are sound.
     """
     at = 0
     for row in range(len(out)):
@@ -89,9 +91,9 @@ def decode(
         else:
             fault = _layout_2(raw[at:], size, table[row, ALLELES], allele, out[row])
             if fault != SOUND:
-                return fault, row
+                return 4 * row + fault
         at += size
-    return SOUND, 0
+    return 0
 
 
 @strict
@@ -153,35 +155,31 @@ def _any(
 ) -> int:
     """A sample has a list of probabilities, or one for each haplotype. The last is left implied."""
     one, at = (1 << bits) - 1, 0
-    single = np.zeros(n_alleles, np.int64)  # the copies of `allele` in each outcome
-    single[allele] = 1
-    n_pairs = 0 if phased or n_alleles**2 > 32 * n_bytes + 1 else n_alleles * (n_alleles + 1) // 2
-    pairs = np.empty(n_pairs, np.int64)
-    for j in range(n_alleles if n_pairs else 0):
-        for k in range(j + 1):
-            pairs[j * (j + 1) // 2 + k] = single[j] + single[k]
+    n_pairs = n_alleles * (n_alleles + 1) // 2
     for i in range(len(out)):
         ploidy, missing = np.int64(ploidies[i] & 63), ploidies[i] > 127
         if ploidy > 2:
             return POLYPLOID
         paired = ploidy == 2 and not phased
         n_lists, n_stored = (1, n_pairs - 1) if paired else (ploidy, n_alleles - 1)
-        if n_stored < 0 or at + n_lists * n_stored * bits > 8 * n_bytes:
+        if at + n_lists * n_stored * bits > 8 * n_bytes:
             return MALFORMED
         copies: Any = 0
         for _ in range(n_lists):
             left = one
-            for k in range(n_stored):
+            low = high = 0  # an outcome's alleles, in the order 00, 01, 11, 02, or else 0, 1, 2
+            for _ in range(n_stored):
                 word: Any = 0
                 for byte in range(5):
                     word |= np.int64(values[np.uint64((at >> 3) + byte)]) << 8 * byte
                 value = word >> (at & 7) & one
-                copies += value * (pairs[k] if paired else single[k])
+                copies += value * (int(high == allele) + int(paired and low == allele))
+                low, high = (low + 1, high) if paired and low < high else (0, high + 1)
                 left -= value
                 at += bits
             if left < -n_stored and not missing:  # more than rounding can explain
                 return ABOVE_ONE
-            copies += max(left, 0) * (pairs[n_stored] if paired else single[n_stored])
+            copies += max(left, 0) * (int(high == allele) + int(paired and low == allele))
         rest: Any = max(2 * one - copies * (3 - ploidy), 0)  # a haploid call counts twice
         out[i] = np.nan if missing or not ploidy else rest / one
     return SOUND if (at + 7) // 8 == n_bytes else MALFORMED

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -56,13 +57,23 @@ class Concat(Dataset):
         for part, rows, offset in zip(self.parts, self.rows, self.offsets.tolist(), strict=False):
             low, high = max(start - offset, 0), min(stop - offset, part.n_features)
             if low < high:
-                block = part.read(low, high)
-                block = block if rows is None else block.take_samples(rows)
-                same = part.dtype == self.dtype
-                blocks.append(
-                    block if same else Block(block.values().astype(self.dtype), self.n_samples)
-                )
+                blocks.append(self._aligned(part.read(low, high), rows))
         return stack(blocks)
+
+    def read_columns(self, columns: np.ndarray) -> Block:
+        """Some of one block's columns, ascending. A block lies within one part."""
+        i = int(np.searchsorted(self.offsets, columns[0], "right")) - 1
+        part: Any = self.parts[i]
+        own = columns - self.offsets[i]
+        if hasattr(part, "read_columns"):
+            return self._aligned(part.read_columns(own), self.rows[i])
+        block = part.read(int(own[0]), int(own[-1]) + 1)
+        return self._aligned(block.take(own - own[0]), self.rows[i])
+
+    def _aligned(self, block: Block, rows: np.ndarray | None) -> Block:
+        block = block if rows is None else block.take_samples(rows)
+        same = block.data.dtype == self.dtype
+        return block if same else Block(block.values().astype(self.dtype), self.n_samples)
 
     def read_samples(self) -> Samples | None:
         samples = self.parts[0].samples
