@@ -8,6 +8,7 @@ import zlib
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any
 from uuid import uuid4
@@ -77,6 +78,7 @@ def size_of(location: str) -> int:
     return len(retried(location, lambda: fs.cat_file(path))) if size is None else int(size)
 
 
+_SEEK_BYTES = 1 << 16  # take about as long to read as one more read takes to ask for
 _spare_buffers: deque[np.ndarray] = deque(maxlen=4)
 
 
@@ -110,6 +112,23 @@ def read_range(location: str, offset: int, length: int) -> np.ndarray:
     with open(location, "rb") as file:
         file.seek(offset)
         return buffer[: file.readinto(buffer.data)]
+
+
+def read_rows(location: str, offset: int, width: int, rows: np.ndarray) -> np.ndarray | None:
+    """Some ascending rows of bytes, from a table at `offset` in a local file.
+
+    None if it is not local, if they are too scattered to be worth a read each, or if it is short.
+    """
+    firsts = np.flatnonzero(np.diff(rows, prepend=-2) > 1)
+    if is_url(location) or (len(firsts) - 1) * _SEEK_BYTES > (rows[-1] - rows[0]) * width:
+        return None
+    out = _buffer(offset + int(rows[0]) * width, len(rows) * width).reshape(-1, width)
+    with open(location, "rb", buffering=0) as file:
+        for first, stop in pairwise([*firsts.tolist(), len(rows)]):
+            file.seek(offset + int(rows[first]) * width)
+            if file.readinto(out[first:stop].data) != (stop - first) * width:
+                return None
+    return out
 
 
 def write_bytes(location: str, data: Any) -> None:

@@ -112,5 +112,8 @@ class BlockSource(Protocol):
 
     def read(self, start: int, stop: int) -> Block: ...
 
+    def seek(self, columns: np.ndarray) -> Block | None:
+        """Some ascending columns of one block, if that is cheaper than reading it whole."""
+
     def read_tasks(self) -> tuple[dict, list] | None:
         """For data that is itself a Dask graph: the graph, and the key of each `Block`."""

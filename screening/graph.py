@@ -89,8 +89,11 @@ def scan_graph(layout: Layout, sweep: Sweep, parts: Sequence[int]) -> tuple[Grap
 def _take(origin: BlockSource | Block, edges: np.ndarray, columns: np.ndarray) -> Block:
     taken, bounds = [], np.searchsorted(columns, edges)
     for i in np.flatnonzero(np.diff(bounds)):
-        for start, block in blocks(origin, edges[i : i + 2]):
-            taken.append(block.take(columns[bounds[i] : bounds[i + 1]] - start))
+        wanted = columns[bounds[i] : bounds[i + 1]]
+        if isinstance(origin, Block) or (found := origin.seek(wanted)) is None:
+            [(start, block)] = blocks(origin, edges[i : i + 2])
+            found = block.take(wanted - start)
+        taken.append(found)
     return stack(taken)
 
 

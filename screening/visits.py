@@ -14,8 +14,10 @@ from .runner import Graph
 
 @dataclass(frozen=True)
 class Visit:
-    """`fold(so_far, block, first column)` runs on each block that meets `spans`, starting a task
-    from None. A binary tree joins the tasks by `merge`, in an order that only the data decides.
+    """`fold(so_far, block, first column)` runs on each block that meets `spans`, or on the part
+    that they reach, starting a task from None.
+
+    A binary tree joins the tasks by `merge`, in an order that only the data decides.
 
     Visits with the same `key` give the same arrays, so they are computed once, and saved.
 
@@ -42,18 +44,35 @@ def within(spans: np.ndarray, start: int, size: int) -> np.ndarray:
     return (columns >= spans[:, :1]) & (columns < spans[:, 1:])
 
 
+def _read(
+    origin: BlockSource | Block, start: int, stop: int, visits: list[Visit]
+) -> tuple[int, Block]:
+    """A block and its first column; or just the part that the visits' spans reach."""
+    spans = [visit.spans for visit in visits if visit.spans is not None]
+    if len(spans) == len(visits) and not isinstance(origin, Block):
+        inside = np.concatenate(spans).clip(start, stop)
+        low, high = inside[inside[:, 0] < inside[:, 1]].T
+        columns = np.arange(low.min(initial=stop), high.max(initial=start))
+        if 0 < len(columns) < stop - start and (part := origin.seek(columns)) is not None:
+            return int(columns[0]), part
+    [whole] = blocks(origin, np.array([start, stop]))
+    return whole
+
+
 def _fold(
     origin: BlockSource | Block, edges: np.ndarray, visits: Sequence[Visit], *before: list[Any]
 ) -> list[Any]:
     states: list[Any] = list(*before) or [None] * len(visits)
     for i in range(len(edges) - 1):
         wanted = [j for j, visit in enumerate(visits) if visit.meets(edges[i], edges[i + 1])]
-        for start, block in blocks(origin, edges[i : i + 2]) if wanted else ():
-            try:
-                for j in wanted:
-                    states[j] = visits[j].fold(states[j], block, start)
-            except InfiniteValueError as error:
-                raise InfiniteValueError(error.args[0], start + error.args[1]) from None
+        if not wanted:
+            continue
+        start, block = _read(origin, *edges[i : i + 2].tolist(), [visits[j] for j in wanted])
+        try:
+            for j in wanted:
+                states[j] = visits[j].fold(states[j], block, start)
+        except InfiniteValueError as error:
+            raise InfiniteValueError(error.args[0], start + error.args[1]) from None
     return states
 
 

@@ -33,17 +33,22 @@ def log_cdf(z: np.ndarray | float) -> np.ndarray:
     return values[()]
 
 
+@strict
+def _upper_quantiles(values: np.ndarray) -> None:
+    for i in range(len(values)):
+        z = math.sqrt(-2 * (values[i] + math.log(2.0)))
+        for _ in range(7 if z < np.inf else 0):  # Newton's method
+            tail = log_upper_tail(z)
+            over_density = math.exp(tail + z * z / 2) * math.sqrt(2 * math.pi) if z < 1e3 else 1 / z
+            z += (tail - values[i]) * over_density
+        values[i] = z
+
+
 def upper_quantile(logs: np.ndarray | float) -> np.ndarray:
-    """The z at which the upper tail has this log, which is at most log(1/2). By Newton's method."""
-    z = np.sqrt(-2 * (np.asarray(logs, float) + math.log(2)))
-    with np.errstate(invalid="ignore", over="ignore"):
-        for _ in range(7):
-            tail = log_cdf(-z)
-            ratio = np.exp(tail + z * z / 2) * math.sqrt(2 * math.pi)  # of the tail to the density
-            z = np.where(
-                np.isinf(z), z, z + (tail - logs) * np.where(z > 1e3, 1 / (z + 1e-9), ratio)
-            )
-    return z[()]
+    """The z at which the upper tail has this log, which is at most log(1/2)."""
+    values = np.array(logs, float, order="C")
+    _upper_quantiles(values.reshape(-1))
+    return values[()]
 
 
 def t_975(df: float) -> float:

@@ -6,7 +6,7 @@ Chertkov's importance sampler). So a few hundred such traits give the share of t
 independent, at the level that matters, to within about a tenth. They are columns of one pass.
 """
 
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from xxhash import xxh3_128_hexdigest
@@ -25,6 +25,7 @@ WHOLE_DATA_BUDGET = 3e10  # multiply-adds; past this, each trait is scored only 
 TILE = 2048
 
 
+@lru_cache(maxsize=256)
 def threshold_at(rate: float, n_tests: float) -> float:
     """For so many independent tests."""
     return float(chi_square_at(np.log(_tail(rate, n_tests))))

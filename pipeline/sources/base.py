@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -103,6 +104,10 @@ class Dataset:
     def boundaries(self) -> np.ndarray:
         return np.append(np.arange(0, self.n_features, self.block_features), self.n_features)
 
+    def seek_rows(self, columns: np.ndarray) -> np.ndarray | None:
+        """The bytes of some ascending columns of one block, if it need not be read whole."""
+        return None
+
     def read_tasks(self) -> tuple[dict, list] | None:
         return None
 
@@ -124,6 +129,16 @@ class Dataset:
         if block.data.shape != (stop - start, self.width) or block.data.dtype != self.dtype:
             raise SisnetError(f"{self.location}: its contents do not match its shape {self.shape}.")
         return block
+
+    def seek(self, columns: np.ndarray) -> Block | None:
+        """Whatever goes wrong is left for `read` to explain."""
+        with suppress(OSError):
+            if (
+                self.version == _version.__version__
+                and (raw := self.seek_rows(columns)) is not None
+            ):
+                return Block(raw.view(self.dtype), self.n_samples)
+        return None
 
     def features(self, columns: np.ndarray) -> Features:
         """For columns in any order."""

@@ -75,6 +75,11 @@ class Concat(Dataset):
         same = block.data.dtype == self.dtype
         return block if same else Block(block.values().astype(self.dtype), self.n_samples)
 
+    def seek_rows(self, columns: np.ndarray) -> np.ndarray | None:
+        i = int(np.searchsorted(self.offsets, columns[0], "right")) - 1
+        as_stored = self.rows[i] is None and self.parts[i].dtype == self.dtype
+        return self.parts[i].seek_rows(columns - self.offsets[i]) if as_stored else None
+
     def read_samples(self) -> Samples | None:
         samples = self.parts[0].samples
         return samples.take(self.first_rows) if samples else None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import SisnetError, count, require
-from ..files import exists, open_binary, read_range, size_of
+from ..files import exists, open_binary, read_range, read_rows, size_of
 from ..screening.block import Block, pack_codes
 from ..tables.table import Samples, Table
 from .base import Dataset, Features
@@ -127,6 +127,9 @@ class Bed(_FileSet):
         if len(data) != (stop - start) * self.width:
             raise SisnetError(f"{self.location}: the file was cut short while in use.")
         return Block(data.reshape(stop - start, self.width), self.n_samples)
+
+    def seek_rows(self, columns: np.ndarray) -> np.ndarray | None:
+        return read_rows(self.bed, 3, self.width, columns)
 
 
 @lru_cache(maxsize=32)

@@ -1,12 +1,13 @@
 """Reading sisnet's own store. docs/formats.md gives the layout."""
 
+import os
 from typing import Any
 
 import numpy as np
 from xxhash import xxh3_64_hexdigest, xxh3_64_intdigest
 
 from ..errors import RunError, SisnetError
-from ..files import exists, read_range
+from ..files import exists, is_url, read_range, read_rows
 from ..records import VARIANT_FIELDS
 from ..screening.block import Block, stack
 from ..tables.table import Samples, Table
@@ -16,6 +17,15 @@ from .store_arrays import chunking, read_json, read_vector
 
 FORMAT_VERSION = 1
 UNFINISHED = "the store is unfinished. Run the same `sisnet convert` again to complete it."
+
+_verified: dict[tuple[str, int], tuple[int, ...]] = {}  # by location and digest: the file's state
+
+
+def _state(location: str) -> tuple[int, ...]:
+    if is_url(location):
+        return ()
+    found = os.stat(location)
+    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
 
 
 def store_attributes(location: str) -> dict[str, Any] | None:
@@ -74,7 +84,7 @@ class Store(Dataset):
             chunk_location(self.location, chunk),
         )
         try:
-            raw = read_range(location, 0, size)
+            state, raw = _state(location), read_range(location, 0, size)
         except FileNotFoundError:
             if not exists(f"{self.location}/zarr.json"):
                 raise
@@ -86,7 +96,16 @@ class Store(Dataset):
                 f"{location}: this chunk of the store is corrupt: it fails its checksum. Copy or "
                 "convert the data again."
             )
+        _verified[location, int(self.checksums[chunk])] = state
         return Block(raw.view(self.dtype).reshape(-1, self.width), self.n_samples)
+
+    def seek_rows(self, columns: np.ndarray) -> np.ndarray | None:
+        """Only in a chunk that this process has checked whole, and that has not changed since."""
+        chunk = int(columns[0]) // self.block_features
+        location = chunk_location(self.location, chunk)
+        if _verified.get((location, int(self.checksums[chunk]))) != _state(location):
+            return None
+        return read_rows(location, 0, self.feature_bytes, columns - chunk * self.block_features)
 
     def _per_sample(self, name: str) -> Any:
         return self._array(name, self.n_samples).tolist() if name in self.about["arrays"] else None
