@@ -22,18 +22,19 @@ from .fitting.engine import Engine
 from .fitting.kinship import kinship_from
 from .fitting.own_predictor import warn_of_copy
 from .fitting.plans import Task
-from .fitting.statistics import COLUMNS, marginal_tests
+from .fitting.statistics import marginal_tests
 from .messages import Messages
 from .options import Options, in_range
 from .records import VARIANT_FIELDS, Input, Names, Run, TraitResult, peak_edges
 from .results import storage, summary
 from .results.result import Result
-from .results.tsv import tsv_writer
+from .results.statistics_file import check_format, statistics_writer
 from .runs.cluster import runner_for
 from .runs.folder import output_folder
 from .runs.inputs import Inputs
 from .scoring.skill import sample_ids
 from .scoring.weight_store import NAME, WeightStore
+from .solvers.compiled import announcing
 from .sources.base import Dataset, labels
 from .sources.coding import require_dosages
 from .sources.detect import open_dataset
@@ -59,6 +60,7 @@ class Request:
     overwrite: bool = False
     report: bool | None = None
     all_stats: bool = False
+    stats_format: str | None = None
 
 
 def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) -> Result:
@@ -69,7 +71,8 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
     folds = None if isinstance(given.get("folds"), Integral) else given.pop("folds", None)
     given["mixed"] = given.get("mixed") or request.kinship is not None
     messages, options = Messages(request.quiet), Options.of(given)
-    if request.out is None and request.all_stats:
+    all_stats = check_format(request.stats_format) or request.all_stats
+    if request.out is None and all_stats:
         raise SisnetError("all_stats streams to a file, so it needs out=.")
     if request.out is None and (request.overwrite or request.report):
         messages.warn("overwrite and report have no effect without out=.")
@@ -79,6 +82,7 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         request.data, request.y, request.covariates, request.keep, folds, request.kinship
     )
     with ExitStack() as stack:
+        stack.enter_context(announcing(messages.compiling))
         output = None
         if request.out is not None:
             folder = output_folder(request.out, storage.OUTPUTS, request.overwrite, inputs)
@@ -133,8 +137,8 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         ids = sample_ids(data) if task == "fit" else None
         run = Run(*about, tuple(messages.notes), batch.failures, models, names, ids)
         if output:
-            if request.all_stats:
-                _write_statistics(batch, run, output.staging / "statistics.tsv")
+            if all_stats:
+                _write_statistics(batch, run, output.staging, request.stats_format or "tsv")
             weights.copy(models, output.staging / NAME, link=True)
             storage.write_folder(output.staging, run, report)
     return Result(run, inputs, request.out, None if output else weights)
@@ -191,20 +195,10 @@ def _names(models: tuple[TraitResult, ...], data: Dataset) -> Names:
     return Names(columns, named | {k: features[k] for k in VARIANT_FIELDS if k in features})
 
 
-def _write_statistics(batch: Batch, run: Run, path: Path) -> None:
-    variant = VARIANT_FIELDS * run.input.variants
-    with tsv_writer(path, ["trait", "feature", *COLUMNS[:4], *variant, *COLUMNS[4:]]) as write:
+def _write_statistics(batch: Batch, run: Run, folder: Path, kind: str) -> None:
+    with statistics_writer(folder, kind, run.input.variants) as write:
         for model in run.traits:
             null = batch.null_model(model.trait, Messages(quiet=True))
             assert model.screen is not None
             for columns, values in marginal_tests(batch.engine, null, model.screen.column):
-                names = batch.engine.data.features(columns)
-                write(
-                    [
-                        [model.trait] * len(columns),
-                        labels(names),
-                        *values[:4],
-                        *map(names.get, variant),
-                        *values[4:],
-                    ]
-                )
+                write(model.trait, batch.engine.data.features(columns), values)

@@ -86,6 +86,7 @@ def fit(
     overwrite: bool = False,
     report: bool | None = None,
     all_stats: bool = False,
+    stats_format: str | None = None,
     quiet: bool = False,
 ) -> Result:
     """Screen, gather and fit a sparse model for each trait. None asks for an option's default.
@@ -113,6 +114,7 @@ def fit(
         seed: Of folds, half-samples and simulated null traits (0).
         out, overwrite: A folder to write and to resume in, and whether to replace a result there.
         report, all_stats: Whether `out` gets report.html, and every predictor's test.
+        stats_format: "tsv" or "parquet", for those tests. It implies `all_stats`.
         quiet: Print no notes or progress.
     """
     return _analyse("fit", locals())

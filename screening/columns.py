@@ -6,7 +6,7 @@ import numpy as np
 
 from . import codes
 from .block import Block
-from .compiled import compiled
+from .compiled import compiled, vectorised
 from .layout import code_mask, widened
 from .query import Query, combine
 
@@ -71,6 +71,28 @@ def _packed_products(
             for i in range(len(values)):
                 total += values[i] * vector[i]
             out[k, j] = total * scales[j]
+
+
+def _fill(
+    data: np.ndarray,
+    moments: tuple,
+    rows: np.ndarray,
+    vectors: np.ndarray,
+    n_linear: int,
+    out: np.ndarray,
+) -> None:
+    spread, (means, _, scales) = np.zeros((len(vectors), 4, data.shape[1])), moments
+    spread[:, rows & 3, rows >> 2] = vectors
+    flat = spread.reshape(len(vectors), -1)
+    _packed_products(data, means, scales, flat, n_linear, np.empty(flat.shape[1]), out)
+
+
+@vectorised("simd_bytes", "has_byte_products")
+def fill_precisely(
+    data: np.ndarray, moments: tuple, rows: np.ndarray, vectors: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill `out` with the standardised variants' products with `vectors`, which are over `rows`."""
+    _fill(data, moments, rows, vectors, len(vectors), out)
 
 
 class Columns:
@@ -141,14 +163,11 @@ class Columns:
         n_vectors, data = len(vectors) + (weights is not None), self.block.data
         out = np.empty((n_vectors, len(self.block)))
         if self.block.packed and n_vectors <= FEW_VECTORS:
-            spread = np.zeros((n_vectors, 4, data.shape[1]))
-            spread[:, self.rows & 3, self.rows >> 2] = (
-                vectors if weights is None else np.vstack([vectors, weights])
-            )
-            flat = spread.reshape(n_vectors, -1)
-            _packed_products(
-                data, self.means, self.scales, flat, len(vectors), np.empty(flat.shape[1]), out
-            )
+            moments = self.means, self.missing, self.scales
+            if weights is None:
+                fill_precisely(data, moments, self.rows, vectors, out)
+            else:
+                _fill(data, moments, self.rows, np.vstack([vectors, weights]), len(vectors), out)
             return out
         for which in self._tiles():
             tile = self.decode(which)

@@ -28,7 +28,7 @@ class LaidOut:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.panels, self.few = aligned(state["panels"]), aligned(state["few"])
-        self.digits = [(aligned(digits), *rest) for digits, *rest in state["digits"]]
+        self.digits = [(aligned(digits), unit, total) for digits, unit, total in state["digits"]]
 
 
 def products(

@@ -2,13 +2,14 @@
 
 A vector is three signed bytes a sample, and one instruction multiplies and adds 64 of them. A
 variant's calls become bytes by a look-up, with the mean, rounded, for a missing one. Only a variant
-that has missing calls needs a second sum, over those, to make up for that rounding.
+that has missing calls needs a second sum, over those, to make up for that rounding. It is small, so
+the scan leaves the lowest digit out of it.
 """
 
 import numpy as np
 
 from .compiled import compiled
-from .layout import DIGITS, GROUP_BYTES
+from .layout import DIGITS, GROUP_BYTES, in_digits, widened
 from .simd import BYTE, DOUBLE, WORD, Code, Memory, Value, Variable, vector_code
 
 HEIGHT, TILE = 4, 32  # variants that share the registers, and a segment of the digits in cache
@@ -20,13 +21,13 @@ def _sums(
     code: Code,
     data: Memory,
     rows: list[Value],
-    span: tuple,
+    span: tuple[Value, Value],
     tables: list[Value],
     digits: Memory,
-    lowest: int,
+    places: range,
 ) -> list[Value]:
     """Each row's sum over a span of bytes, of its table's byte for a code times the vector."""
-    width, places = data.shape[1], range(lowest, DIGITS)
+    width = data.shape[1]
     halves = [[t.pick([i % 16 >> 2 * h & 3 for i in range(64)]) for h in (0, 1)] for t in tables]
     totals = [[Variable(code.zeros(16, WORD)) for _ in places] for _ in rows]
     for byte in code.range(*span, GROUP_BYTES):
@@ -58,12 +59,17 @@ def _add_sums(
             for first in code.range(tile, (tile + TILE).at_most(n_variants), HEIGHT):
                 rows = [(first + v).at_most(n_variants - 1) for v in range(HEIGHT)]
                 calls = [tables.load(4 * row, 4) for row in rows]
-                for v, total in enumerate(_sums(code, data, rows, span, calls, digits, 0)):
+                for v, total in enumerate(
+                    _sums(code, data, rows, span, calls, digits, range(DIGITS))
+                ):
                     sums.add(first + v, total)
-                for _ in code.range(0, gapped.load(first >> 2)):
-                    missing = [code.zeros(4, BYTE) + [0, 1, 0, 0]] * HEIGHT  # noqa: RUF005
-                    for v, total in enumerate(_sums(code, data, rows, span, missing, digits, 1)):
-                        sums.add(padded + first + v, total)
+                missing = [code.zeros(4, BYTE) + [0, 1, 0, 0]] * HEIGHT  # noqa: RUF005
+                for level, places in enumerate([range(1, DIGITS), range(1)]):
+                    for _ in code.range(level, gapped.load(first >> 2).at_most(level + 1)):
+                        for v, total in enumerate(
+                            _sums(code, data, rows, span, missing, digits, places)
+                        ):
+                            sums.add(padded + first + v, total)
 
 
 @compiled
@@ -73,6 +79,7 @@ def _kernel(
     digits: np.ndarray,
     unit: float,
     total: float,
+    depth: int,
     room: tuple[np.ndarray, np.ndarray, np.ndarray],
     out: np.ndarray,
 ) -> None:
@@ -80,19 +87,37 @@ def _kernel(
     for j in range(len(data)):
         tables[j, 0], tables[j, 2] = 2 * ALLELE, ALLELE
         if scales[j] > 0 and missing[j]:
-            tables[j, 1], gapped[j // HEIGHT] = ALLELE * means[j] + 0.5, 1
+            tables[j, 1], gapped[j // HEIGHT] = ALLELE * means[j] + 0.5, depth
     _add_sums((data, tables, gapped, digits, sums))
     for j in range(len(data)):
         mean = ALLELE * means[j] if scales[j] > 0 else 0.0
         centred = sums[0, j] - mean * total + (mean - tables[j, 1]) * sums[1, j]
-        out[j] = centred * scales[j] * (unit / ALLELE)
+        out[j] += centred * scales[j] * (unit / ALLELE)
+
+
+def _add(data: np.ndarray, moments: tuple, digits: tuple, depth: int, out: np.ndarray) -> None:
+    n_groups = -(-len(data) // HEIGHT)
+    tables, gapped = np.zeros((len(data), 4), np.uint8), np.zeros(n_groups, np.int64)
+    room = tables, gapped, np.zeros((2, HEIGHT * n_groups))
+    _kernel(data, moments[:3], *digits, depth, room, out)
 
 
 def fill_few(
     data: np.ndarray, moments: tuple, few: np.ndarray, digits: list, out: np.ndarray
 ) -> None:
-    n_groups = -(-len(data) // HEIGHT)
-    tables, gapped = np.zeros((len(data), 4), np.uint8), np.zeros(n_groups, np.int64)
+    out[:] = 0
     for vector, row in zip(digits, out, strict=True):
-        room = tables, gapped, np.zeros((2, HEIGHT * n_groups))
-        _kernel(data, moments[:3], *vector, room, row)
+        _add(data, moments, vector, 1, row)
+
+
+def fill_precisely(
+    data: np.ndarray, moments: tuple, rows: np.ndarray, vectors: np.ndarray, out: np.ndarray
+) -> None:
+    """Each vector as its nearest digits, and the digits of what they leave: 47 bits in all."""
+    data, out[:] = widened(data), 0
+    for vector, row in zip(vectors, out, strict=True):
+        left = np.zeros(4 * data.shape[1])
+        left[rows] = vector
+        for _ in range(2):
+            _add(data, moments, digits := in_digits(left), 2, row)
+            left -= np.rint(left / digits[1]) * digits[1]

@@ -67,7 +67,7 @@ def _fold(
         wanted = [j for j, visit in enumerate(visits) if visit.meets(edges[i], edges[i + 1])]
         if not wanted:
             continue
-        start, block = _read(origin, *edges[i : i + 2].tolist(), [visits[j] for j in wanted])
+        start, block = _read(origin, int(edges[i]), int(edges[i + 1]), [visits[j] for j in wanted])
         try:
             for j in wanted:
                 states[j] = visits[j].fold(states[j], block, start)

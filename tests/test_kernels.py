@@ -15,6 +15,7 @@ from llvmlite import binding
 
 import sisnet
 from sisnet.screening.block import Block, InfiniteValueError, pack_dosages
+from sisnet.screening.columns import Columns
 from sisnet.screening.probes import Probes
 from sisnet.screening.products import Standardised, Vectors
 from sisnet.screening.query import Query
@@ -79,6 +80,7 @@ def test_products_equal_a_dense_computation(n, p, k, share, encoding):
         assert_close(ours.values(which), Z.T[which])
 
     V, W = unit_vectors(rng, k, len(rows)), rng.standard_normal((k, p))
+    np.testing.assert_allclose(Columns(block, rows).products(V), V @ Z, rtol=0, atol=1e-13)
     vectors = Vectors(V, rows, n, block.packed)
     assert_close(ours.scores(vectors), V @ Z)
     np.testing.assert_array_equal(vectors.array(), V.astype(np.float32))

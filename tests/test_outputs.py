@@ -7,11 +7,13 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import zarr
 from helpers import linear_data, matrix
 
 import sisnet
+from sisnet.results.tsv import tsv_writer
 from sisnet.runs.folder import output_folder
 from sisnet.runs.inputs import Inputs
 
@@ -151,3 +153,42 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch):
         data = sisnet.convert(X, tmp_path / "x.zarr")
         sisnet.screen(data, Y, out=tmp_path / "out", quiet=True)
     assert sisnet.load(tmp_path / "out").traits == ["y"]
+
+
+def test_parquet_statistics_equal_the_text_and_replace_only_their_own(cohort, tmp_path, cli):
+    inputs = (
+        "screen",
+        f"{cohort}.bed",
+        "--pheno",
+        f"{cohort}.pheno",
+        "--maf",
+        0.2,
+        "--out",
+        tmp_path,
+    )
+    cli(*inputs, "--all-stats")
+    text = pd.read_csv(
+        tmp_path / "statistics.tsv", sep="\t", dtype={"chrom": str}, float_precision="round_trip"
+    )
+    cli(*inputs, "--stats-format", "parquet", "--overwrite")
+    assert 0 < text["p"].isna().sum() < len(text) and not (tmp_path / "statistics.tsv").exists()
+    binary = pd.read_parquet(tmp_path / "statistics.parquet")
+    pd.testing.assert_frame_equal(binary, text, check_exact=True, check_dtype=False)
+    cli(*inputs, "--overwrite")
+    assert not (tmp_path / "statistics.parquet").exists()
+    text[["feature"]].to_parquet(tmp_path / "statistics.parquet")
+    cli(*inputs, "--overwrite")
+    assert (tmp_path / "statistics.parquet").exists()
+    assert "choose from" in cli(*inputs, "--stats-format", "csv", status=1).err
+
+
+def test_blocks_of_floats_are_written_exactly(tmp_path):
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((3, 400)) * 10.0 ** rng.integers(-320, 300, (3, 400))
+    values[0, :3] = np.nan, 0, -1
+    for last in 2.5, -np.inf:
+        values[2, -1] = last
+        with tsv_writer(tmp_path / "t.tsv", "abc") as write:
+            write([values])
+        rows = (tmp_path / "t.tsv").read_text().replace("NA", "nan").splitlines()[1:]
+        np.testing.assert_array_equal([[*map(float, row.split("\t"))] for row in rows], values.T)

@@ -1,4 +1,5 @@
 import pickle
+import shutil
 
 import dask.array as da
 import numpy as np
@@ -22,7 +23,7 @@ from sisnet.screening.block import Block, pack_dosages
 from sisnet.screening.columns import Columns
 from sisnet.screening.graph import Layout, scan_graph
 from sisnet.screening.query import Query, d_n
-from sisnet.screening.sweep import Sweep
+from sisnet.screening.sweep import Sweep, merge_all
 from sisnet.sources.store import Store
 
 
@@ -241,3 +242,31 @@ def test_a_wrong_shape_never_reaches_a_kernel():
     sweep = Sweep([Query(np.arange(8), np.ones(8), np.empty((0, 8)), 1)], 8, 3, True)
     with pytest.raises(ValueError, match="another shape"):
         sweep(Block(np.zeros((3, 3), np.uint8), 9), 0)
+
+
+@pytest.mark.parametrize("size", [1, 7, 40, 500])
+def test_the_candidates_do_not_depend_on_the_order_of_the_blocks(size):
+    rng = np.random.default_rng(size)
+    X = rng.binomial(2, 0.3, (60, 150)).astype(float)[:, rng.integers(0, 150, 600)]
+    X[:, ::3] = 2 - X[:, ::3]
+    target = (noise := rng.standard_normal(60)) - noise.mean()
+    query = Query(np.arange(60), target / np.linalg.norm(target), np.empty((0, 60)), size)
+    block = pack_dosages(X.T)
+    [whole] = Sweep([query], 60, 600, True)(block, 0)
+    for _ in range(5):
+        sweep, starts = Sweep([query], 60, 600, True), rng.permutation(range(0, 600, 50)).tolist()
+        found = {start: sweep(block.take(slice(start, start + 50)), start) for start in starts}
+        [merged] = merge_all([size], *map(found.get, sorted(found)))
+        np.testing.assert_array_equal(merged.index, whole.index)
+
+
+def test_part_of_a_chunk_is_read_only_while_the_chunk_is_as_it_was_checked(cohort, tmp_path):
+    shutil.copytree(f"{cohort}.zarr", tmp_path / "s.zarr")
+    data, columns = sisnet.open(tmp_path / "s.zarr"), np.arange(130, 140)
+    assert data.seek(columns) is None
+    whole = data.read(128, 256).data
+    np.testing.assert_array_equal(data.seek(columns).data, whole[2:12])
+    np.testing.assert_array_equal(sisnet.open(f"{cohort}.bed").seek(columns).data, whole[2:12])
+    (other := tmp_path / "other").write_bytes(bytes(whole.size))
+    other.replace(tmp_path / "s.zarr/data/c/1/0")
+    assert data.seek(columns) is None

@@ -59,6 +59,7 @@ _SCREENING = [
     _flag("--max-missing", "X", "largest share of missing values in a predictor"),
     _flag("--screen-size", "N", "predictors kept each round (default: 5.5 n^(2/3), below n)"),
     _flag("--all-stats", None, "also write every predictor's test to statistics.tsv"),
+    _flag("--stats-format", "tsv|parquet", "of that file; it implies --all-stats"),
     _flag("--seed", "N", "of folds, half-samples and simulated null traits (default 0)"),
 ]
 _TUNING = [

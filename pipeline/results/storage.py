@@ -24,7 +24,14 @@ TABLES = (
     "stability.tsv",
     "statistics.tsv",
 )
-OUTPUTS = (*TABLES, weight_store.NAME, "details.npz", "report.html", "model.json")
+OUTPUTS = (
+    *TABLES,
+    "statistics.parquet",
+    weight_store.NAME,
+    "details.npz",
+    "report.html",
+    "model.json",
+)
 
 
 def write_folder(folder: Path, run: Run, report: bool) -> None:

@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from zipfile import BadZipFile
 
 import numpy as np
@@ -54,8 +54,14 @@ def written_by_sisnet(path: Path) -> bool:
     with suppress(OSError), open(path, "rb") as file:
         start = file.read(500)
         marks = {".tsv": start.startswith(b"trait\t"), ".html": b'content="sisnet"' in start}
+        marks[".parquet"] = start.startswith(b"PAR1") and b"neg_log10_p" in _end_of(file)
         return marks.get(path.suffix, path.suffix != ".zarr")
     return False
+
+
+def _end_of(file: IO[bytes]) -> bytes:
+    file.seek(max(file.seek(0, os.SEEK_END) - 8192, 0))
+    return file.read()
 
 
 class Output:

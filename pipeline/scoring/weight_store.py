@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numcodecs import VLenUTF8
 from xxhash import xxh3_64, xxh3_64_hexdigest
 
 from ..errors import SisnetError
@@ -147,6 +146,8 @@ class WeightStore:
         if name in _TYPES:
             values = np.frombuffer(b"".join(chunks), _TYPES[name])
         else:
+            from numcodecs import VLenUTF8
+
             values = np.concatenate([VLenUTF8().decode(gzip.decompress(raw)) for raw in chunks])
         if not len(values) - len(chunks) < length <= len(values):
             raise ValueError(f"{Path(group, name)} has the wrong length")
@@ -197,6 +198,8 @@ def _encoded(name: str, values: np.ndarray, step: int) -> bytes:
     """The last chunk is padded, as zarr requires."""
     if name in _TYPES:
         return np.pad(values.astype(_TYPES[name]), (0, step - len(values))).tobytes()
+    from numcodecs import VLenUTF8
+
     padded = np.append(values, np.full(step - len(values), "", object))
     return gzip.compress(VLenUTF8().encode(padded), 1, mtime=0)
 

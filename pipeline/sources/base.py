@@ -144,6 +144,8 @@ class Dataset:
         """For columns in any order."""
         if len(columns) and not 0 <= columns.min() <= columns.max() < self.n_features:
             raise IndexError(f"columns run from 0 to {self.n_features - 1}")
+        if len(columns) and np.all(columns[1:] > columns[:-1]):
+            return self.read_features(columns)
         unique, inverse = np.unique(columns, return_inverse=True)
         found = self.read_features(unique if len(unique) else np.zeros(1, np.int64))
         return {name: values[inverse] for name, values in found.items()}
