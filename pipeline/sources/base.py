@@ -104,8 +104,8 @@ class Dataset:
     def boundaries(self) -> np.ndarray:
         return np.append(np.arange(0, self.n_features, self.block_features), self.n_features)
 
-    def seek_rows(self, columns: np.ndarray) -> np.ndarray | None:
-        """The bytes of some ascending columns of one block, if it need not be read whole."""
+    def read_columns(self, columns: np.ndarray) -> Block | None:
+        """Some ascending columns of one block, if it need not be read whole."""
         return None
 
     def read_tasks(self) -> tuple[dict, list] | None:
@@ -133,11 +133,7 @@ class Dataset:
     def seek(self, columns: np.ndarray) -> Block | None:
         """Whatever goes wrong is left for `read` to explain."""
         with suppress(OSError):
-            if (
-                self.version == _version.__version__
-                and (raw := self.seek_rows(columns)) is not None
-            ):
-                return Block(raw.view(self.dtype), self.n_samples)
+            return self.read_columns(columns) if self.version == _version.__version__ else None
         return None
 
     def features(self, columns: np.ndarray) -> Features:

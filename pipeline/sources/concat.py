@@ -60,25 +60,15 @@ class Concat(Dataset):
                 blocks.append(self._aligned(part.read(low, high), rows))
         return stack(blocks)
 
-    def read_columns(self, columns: np.ndarray) -> Block:
-        """Some of one block's columns, ascending. A block lies within one part."""
-        i = int(np.searchsorted(self.offsets, columns[0], "right")) - 1
-        part: Any = self.parts[i]
-        own = columns - self.offsets[i]
-        if hasattr(part, "read_columns"):
-            return self._aligned(part.read_columns(own), self.rows[i])
-        block = part.read(int(own[0]), int(own[-1]) + 1)
-        return self._aligned(block.take(own - own[0]), self.rows[i])
+    def read_columns(self, columns: np.ndarray) -> Block | None:
+        i = int(np.searchsorted(self.offsets, columns[0], "right")) - 1  # a block lies in one part
+        block = self.parts[i].read_columns(columns - self.offsets[i])
+        return None if block is None else self._aligned(block, self.rows[i])
 
     def _aligned(self, block: Block, rows: np.ndarray | None) -> Block:
         block = block if rows is None else block.take_samples(rows)
         same = block.data.dtype == self.dtype
         return block if same else Block(block.values().astype(self.dtype), self.n_samples)
-
-    def seek_rows(self, columns: np.ndarray) -> np.ndarray | None:
-        i = int(np.searchsorted(self.offsets, columns[0], "right")) - 1
-        as_stored = self.rows[i] is None and self.parts[i].dtype == self.dtype
-        return self.parts[i].seek_rows(columns - self.offsets[i]) if as_stored else None
 
     def read_samples(self) -> Samples | None:
         samples = self.parts[0].samples

@@ -128,8 +128,9 @@ class Bed(_FileSet):
             raise SisnetError(f"{self.location}: the file was cut short while in use.")
         return Block(data.reshape(stop - start, self.width), self.n_samples)
 
-    def seek_rows(self, columns: np.ndarray) -> np.ndarray | None:
-        return read_rows(self.bed, 3, self.width, columns)
+    def read_columns(self, columns: np.ndarray) -> Block | None:
+        raw = read_rows(self.bed, 3, self.width, columns)
+        return None if raw is None else Block(raw, self.n_samples)
 
 
 @lru_cache(maxsize=32)

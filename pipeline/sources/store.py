@@ -99,13 +99,14 @@ class Store(Dataset):
         _verified[location, int(self.checksums[chunk])] = state
         return Block(raw.view(self.dtype).reshape(-1, self.width), self.n_samples)
 
-    def seek_rows(self, columns: np.ndarray) -> np.ndarray | None:
+    def read_columns(self, columns: np.ndarray) -> Block | None:
         """Only in a chunk that this process has checked whole, and that has not changed since."""
         chunk = int(columns[0]) // self.block_features
         location = chunk_location(self.location, chunk)
         if _verified.get((location, int(self.checksums[chunk]))) != _state(location):
             return None
-        return read_rows(location, 0, self.feature_bytes, columns - chunk * self.block_features)
+        raw = read_rows(location, 0, self.feature_bytes, columns - chunk * self.block_features)
+        return None if raw is None else Block(raw.view(self.dtype), self.n_samples)
 
     def _per_sample(self, name: str) -> Any:
         return self._array(name, self.n_samples).tolist() if name in self.about["arrays"] else None
