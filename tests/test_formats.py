@@ -16,6 +16,8 @@ from helpers import assert_same_model, genotypes, matrix, tool, write_bed
 
 import sisnet
 from sisnet.files import read_range
+from sisnet.screening.block import pack_dosages
+from sisnet.sources.hard_calls import pack_into
 
 NAN = np.nan
 VCF = """##fileformat=VCFv4.2
@@ -327,3 +329,18 @@ def test_absurd_shapes_are_refused_without_allocating(tmp_path):
     for name in "wide.zarr", "chunk.zarr", "x.npy":
         with pytest.raises(sisnet.SisnetError, match=r"limit|not a whole"):
             sisnet.open(tmp_path / name)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("n", [1, 3, 4, 130, 257])
+def test_floats_are_packed_only_if_all_are_calls(dtype, n):
+    values = np.ascontiguousarray(genotypes(n, n, 3, missing=0.2).T, dtype)
+    expected = pack_dosages(values).data
+    out = np.full_like(expected, 255)
+    assert pack_into(values, out)
+    np.testing.assert_array_equal(out, expected)
+    for at in 0, n // 2, n - 1:
+        for odd in 0.5, 3, -1, np.inf, np.nextafter(dtype(1), dtype(2)):
+            changed = values.copy()
+            changed[2, at] = odd
+            assert not pack_into(changed, out)

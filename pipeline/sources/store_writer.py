@@ -22,6 +22,7 @@ from ..runs.inputs import Inputs
 from ..screening.block import InfiniteValueError, pack_dosages, packed_width
 from ..screening.runner import Graph, Runner
 from .base import BLOCK_BYTES, MAX_CHUNK_BYTES, NAME_BATCH, Dataset, Features, join_features
+from .hard_calls import pack_into
 from .store import FORMAT_VERSION, chunk_location
 from .store_arrays import write_chunk
 from .store_place import workplace
@@ -74,13 +75,18 @@ def _write_chunk(
     step = data.block_features
     cuts = [first, *range((first // step + 1) * step, stop, step), stop]
     for low, high in pairwise(cuts):
-        block: Any = data.read(low, high)
+        block = data.read(low, high)
+        if pack and not block.packed:
+            if not pack_into(block.data, out[low - first : high - first]):
+                return None
+            continue
         if not block.packed and np.isinf(block.data).any():
             column, row = np.argwhere(np.isinf(block.data))[0].tolist()
             raise InfiniteValueError(row, low + column)
-        if pack and not block.packed and (block := pack_dosages(block.data)) is None:
-            return None
-        out[low - first : high - first] = block.data
+        if high - low == size:
+            out = block.data
+        else:
+            out[low - first : high - first] = block.data
     write_bytes(location, out.data)
     return xxh3_64_intdigest(out.data)
 
