@@ -17,7 +17,7 @@ from helpers import assert_same_model, genotypes, matrix, tool, write_bed
 from test_damage import damaged
 
 import sisnet
-from sisnet.sources import bgen
+from sisnet.sources import bgen, frames
 from sisnet.sources.multiallelic import alt_shares
 
 X = genotypes(0, 13, 9, missing=0.1)
@@ -252,12 +252,19 @@ def test_an_index_is_used_only_if_it_matches(tmp_path, monkeypatch):
     check()
 
 
-def test_without_libdeflate_it_is_only_slower(tmp_path, monkeypatch):
+@pytest.mark.parametrize("compression", ["zlib", "zstd"])
+def test_without_the_c_functions_it_is_only_slower(tmp_path, monkeypatch, compression):
+    assert frames.library(frames.ZLIB) and frames.library(frames.ZSTD)
     monkeypatch.setitem(sys.modules, "deflate", None)
-    monkeypatch.setattr(bgen, "_decompressor", bgen._decompressor.__wrapped__)
-    data = sisnet.open(write(tmp_path / "x.bgen"))
+    monkeypatch.setattr(frames, "library", lambda _: None)
+    data = sisnet.open(path := write(tmp_path / "x.bgen", compression=compression))
     np.testing.assert_array_equal(matrix(data), X)
-    assert "sisnet[bgen]" in data.notes[-1]
+    assert ("sisnet[bgen]" in data.notes[-1]) == (compression == "zlib")
+    whole = path.read_bytes()
+    at = whole.index(b"rs18") + 31  # where the last variant's frame starts
+    path.write_bytes(whole[:at] + bytes(2) + whole[at + 2 :])
+    with pytest.raises(sisnet.SisnetError, match="variant 9 does not decompress"):
+        matrix(data)
 
 
 @pytest.mark.parametrize("index", [False, True])

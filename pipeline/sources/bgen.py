@@ -1,20 +1,18 @@
 """BGEN 1.1 to 1.3, read in place by offsets.
 
 The `bgen` package holds the GIL while it decodes, so a second thread gains it nothing, and it is
-slower than plink2's import on 16-bit files. Here libdeflate or Zstandard decompresses and a kernel
+slower than plink2's import on 16-bit files. Here `frames` decompresses and a kernel
 makes the dosages, all without the GIL. The package is the tests' writer and oracle.
 """
 
 import os
 import sqlite3
 import struct
-import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
-from functools import cache
+from importlib.util import find_spec
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -23,40 +21,20 @@ from ..files import read_range, size_of
 from ..screening.block import Block
 from ..tables.table import Samples, Table
 from . import bgen_kernels as kernels
+from . import frames
 from .base import Dataset, Features, join_features
 from .bgen_kernels import ALLELES, DATA, END, POSITION, SIZE, START, TEXT_END
 from .oxford import samples_of
 from .scratch import Scratch
 
-_NONE, _ZLIB, _ZSTD = range(3)
 _MARK_BYTES = 1 << 17  # an offset is kept for about so many bytes of the file
-_BATCH_BYTES = 1 << 19  # decompressed at a time, so that the kernel finds them in the cache
+_BATCH_BYTES = 1 << 20  # decompressed at a time, so that the kernel finds them in the cache
 _PIECE_BYTES = 1 << 22
 _MOST_NAME_BYTES = 1 << 26
 _FAULTS = {
     kernels.MALFORMED: "does not fit its own header",
     kernels.ABOVE_ONE: "has probabilities that add up to more than 1",
 }
-
-
-@cache
-def _decompressor(compression: int) -> Callable[[Any, int], Any]:
-    """A function of the stored bytes and the length that they should have."""
-    if compression == _NONE:
-        return lambda raw, _: raw
-    if compression == _ZSTD:
-        from numcodecs.zstd import decompress
-
-        return lambda raw, _: decompress(raw)
-    try:
-        from deflate import zlib_decompress
-    except ImportError:
-        return _plain_zlib
-    return zlib_decompress
-
-
-def _plain_zlib(raw: Any, size: int) -> bytes:
-    return zlib.decompress(raw, bufsize=size)
 
 
 class Bgen(Dataset):
@@ -93,7 +71,7 @@ class Bgen(Dataset):
         self.ids, self.table = samples_of(self, inside, sample_files, scratch.messages)
         self.files = [location, *([self.table.origin] if self.table is not None else [])]
         self.notes.append("BGEN dosages count each variant's second allele, and any after it.")
-        if _decompressor(self.compression) is _plain_zlib:
+        if self.compression == frames.ZLIB and not find_spec("deflate"):
             self.notes.append(f"libdeflate reads BGEN faster. {install_advice('bgen')}")
         self.read(0, 1)
 
@@ -132,7 +110,7 @@ class Bgen(Dataset):
     def _step(self, raw: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The table and text of up to `most` variants. The shortest takes 16 bytes."""
         table = np.empty((min(most, len(raw) // 16), TEXT_END + 1), np.int64)
-        text, compressed = np.empty(len(raw), np.uint8), self.compression != _NONE
+        text, compressed = np.empty(len(raw), np.uint8), self.compression != frames.NONE
         found = kernels.walk(raw, self.layout, compressed, self.n_samples, table, text)
         return table[:found], text[: table[found - 1, TEXT_END] if found else 0]
 
@@ -185,17 +163,13 @@ class Bgen(Dataset):
         return out
 
     def _decompressed(self, raw: np.ndarray, table: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        stored, decompress = raw.data, _decompressor(self.compression)
-        parts: list[Any] = []
-        try:
-            for first, end, size in table[:, DATA : SIZE + 1].tolist():
-                if len(part := decompress(stored[first:end], size)) != size:
-                    raise ValueError("it has the wrong length")
-                parts.append(part)
-        except Exception as error:  # each library has its own
-            variant = columns[len(parts)] + 1
-            raise self._damaged(f"variant {variant:,} does not decompress ({error})") from None
-        return np.frombuffer(b"".join([*parts, kernels.PADDING]), np.uint8)
+        most = 10 + 256.0 * self.n_samples * table[:, ALLELES] ** 2
+        done = int(np.argmax(np.append(table[:, SIZE] > most, True)))
+        plain = np.empty(table[:done, SIZE].sum() + kernels.PADDING, np.uint8)
+        done = frames.decompress(self.compression, raw, table[:done, DATA : SIZE + 1], plain)
+        if done < len(table):
+            raise self._damaged(f"variant {columns[done] + 1:,} does not decompress")
+        return plain
 
     def read_block(self, start: int, stop: int) -> Block:
         return Block(self._dosages(np.arange(start, stop)), self.n_samples)

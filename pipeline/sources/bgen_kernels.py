@@ -10,7 +10,7 @@ from ..solvers.compiled import strict
 START, DATA, END, SIZE, ALLELES, POSITION, TEXT_END = range(7)
 # What `decode` can find wrong.
 SOUND, MALFORMED, POLYPLOID, ABOVE_ONE = range(4)
-PADDING = bytes(8)  # follows the last variant given to `decode`
+PADDING = 8  # bytes that follow the last variant given to `decode`
 
 
 @strict
