@@ -4,7 +4,7 @@ import os
 import platform
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from importlib.metadata import version
 from numbers import Integral
 from pathlib import Path
@@ -24,7 +24,7 @@ from .fitting.own_predictor import warn_of_copy
 from .fitting.plans import Task
 from .fitting.statistics import marginal_tests
 from .messages import Messages
-from .options import Options, in_range
+from .options import COMPANIONS, Options, in_range
 from .records import VARIANT_FIELDS, Input, Names, Run, TraitResult, peak_edges
 from .results import storage, summary
 from .results.result import Result
@@ -54,6 +54,8 @@ class Request:
     covar_name: Any = None
     keep: Any = None
     kinship: Any = None
+    event: Any = None
+    offset: Any = None
     transpose: bool = False
     quiet: bool = False
     out: str | os.PathLike[str] | None = None
@@ -78,9 +80,9 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         messages.warn("overwrite and report have no effect without out=.")
     for text in options.idle(named, task):
         messages.warn(text)
-    inputs = Inputs(
-        request.data, request.y, request.covariates, request.keep, folds, request.kinship
-    )
+    beside = {k: value for k in COMPANIONS if (value := getattr(request, k)) is not None}
+    tables = request.y, request.covariates, request.keep, folds, *beside.values()
+    inputs = Inputs(request.data, *tables, request.kinship)
     with ExitStack() as stack:
         stack.enter_context(announcing(messages.compiling))
         output = None
@@ -100,8 +102,9 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
             covariates=request.covariates,
             covariate_names=request.covar_name,
             keep=request.keep,
+            beside=beside,
         )
-        data = cohort.data
+        data, options = cohort.data, replace(options, family=cohort.family)
         if options.maf:
             require_dosages(data)
         groups = cohort.groups(folds) if folds is not None and options.criterion == "cv" else None
@@ -164,10 +167,12 @@ def _identity(cohort: Cohort, choices: dict[str, Any]) -> dict[str, Any]:
         return [xxh3_64_hexdigest(repr(value).encode()) for value in plain]
 
     columns = (cohort.table.columns[i] for i in cohort.columns)
+    second = (x for c in cohort.companions.values() for x in (c.rows, c.table.columns[c.at]))
     return {
         "the sisnet version": __version__,
         "the input data": [cohort.data.signature(), cohort.data.shape],
         "the traits": digest(cohort.names, cohort.table.plink_style, cohort.rows, *columns),
+        "the events or offsets": digest(*second),
         "the covariates": digest(*cohort.covariates, *cohort.covariates.values()),
         "the samples kept": digest(cohort.kept),
         **{f"the option {name}": digest(value) for name, value in choices.items()},

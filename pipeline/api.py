@@ -64,6 +64,8 @@ def fit(
     trait: str | Sequence[str] | None = None,
     all_traits: bool = False,
     family: str | None = None,
+    event: Any = None,
+    offset: Any = None,
     covar_name: str | Sequence[str] | None = None,
     keep: Any = None,
     transpose: bool = False,
@@ -98,7 +100,12 @@ def fit(
         covariates: Unpenalised covariates, given likewise. `covar_name` picks among them.
         client: A `distributed.Client`. By default an active one, or else Dask threads.
         trait, all_traits: Which columns of `y` to fit. A DataFrame's are all fitted by default.
-        family: "gaussian" or "binomial"; by default the trait's values decide.
+        family: "gaussian" or "binomial", between which the trait's values decide by default;
+            "cox" for survival times; or "poisson" for counts.
+        event: For "cox": 1 for an event and 0 for a censored time, as the name of a column of `y`
+            or as a vector. Without it, `y` must be two columns: the time and the event.
+        offset: For "poisson": what is added to the linear score, such as the log of the
+            exposure, given likewise. For several traits, either may be a list of names.
         keep: The samples to use: ids, a boolean mask or a file.
         transform: "rank" for a rank-based inverse normal transform of a quantitative trait.
         mixed: Add a polygenic term, for related or structured samples.

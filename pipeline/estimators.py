@@ -8,11 +8,12 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from .errors import SisnetError
+from .families import family_given, family_named
 from .families.binomial import Binomial
-from .fitting.arrays import array_trait, fit_arrays
+from .fitting.arrays import array_response, array_trait, fit_arrays
 from .fitting.null import NullModel
 from .fitting.tall import fit_tall
 from .messages import Messages
@@ -40,6 +41,25 @@ def _as_dask(X: Any) -> Any:
     return (X if plain else X.astype(float)).to_dask_array(lengths=True)
 
 
+def _two_columns(y: Any) -> list[Any]:
+    """Of a structured array, a frame or a matrix; and none of anything else."""
+    if names := getattr(getattr(y, "dtype", None), "names", None):
+        columns = [y[name] for name in names]
+    elif hasattr(y, "columns"):
+        columns = [y.iloc[:, i] for i in range(y.shape[1])]
+    else:
+        columns = list(np.transpose(y)) if np.ndim(y) == 2 else []
+    return columns if len(columns) == 2 else []
+
+
+def _vector(values: Any, name: str, length: int) -> np.ndarray:
+    values = values.compute() if hasattr(values, "compute") else values
+    values = column_or_1d(check_array(values, dtype=float, ensure_2d=False, input_name=name))
+    if len(values) != length:
+        raise SisnetError(f"X has {length:,} samples and {name} has {len(values):,}.")
+    return values
+
+
 class _Estimator(BaseEstimator):
     """NaN in X is missing, and takes the training mean."""
 
@@ -47,6 +67,30 @@ class _Estimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.allow_nan = tags.target_tags.required = True
         return tags
+
+    def _response(self, X: Any, y: Any, family: str, **given: Any) -> tuple[str, Any, Any]:
+        """The family that `given` events or offsets imply; the trait; and those, if any."""
+        given = {option: values for option, values in given.items() if values is not None}
+        name = family_given(Options(family=family).family, given)
+        if name == Binomial.name:
+            raise SisnetError("For two classes, use ScreenedAdaptiveElasticNetClassifier.")
+        second = next(iter(given.values()), None)
+        if name != "auto" and (kind := family_named(name)).needs_companion and second is None:
+            if not (columns := _two_columns(y.compute() if hasattr(y, "compute") else y)):
+                raise SisnetError(
+                    f"family={name!r} requires y to be a structured array or two columns, or "
+                    f"fit(X, y, {kind.companion}=...)."
+                )
+            second = columns.pop(
+                kind.companion_among(*(np.asarray(c, float) for c in columns)) or 0
+            )
+            y = columns[0]
+        if second is not None:
+            second = self._in_order_of(
+                X, second.compute() if hasattr(second, "compute") else second
+            )
+            second = _vector(second, family_named(name).companion or "", len(y))
+        return name, y, second
 
     def _training_data(self, X: Any, y: Any, numeric: bool = True) -> tuple[Any, np.ndarray]:
         y = y.compute() if hasattr(y, "compute") else y
@@ -92,8 +136,10 @@ class _Estimator(BaseEstimator):
             warnings.warn(text, UserWarning, stacklevel=3)
         return options
 
-    def _fit(self, X: Any, y: np.ndarray, options: Options, task: str = "fit") -> TraitResult:
-        model = fit_arrays(X, y, options, runner_for(None), task, self.kinship)
+    def _fit(
+        self, X: Any, y: np.ndarray, options: Options, task: str = "fit", second: Any = None
+    ) -> TraitResult:
+        model = fit_arrays(X, y, options, runner_for(None), task, self.kinship, second)
         self.heritability_ = model.heritability.value if model.heritability else None
         return model
 
@@ -181,7 +227,61 @@ class _Linear(_Estimator):
         return X[:, self._columns].rechunk({1: -1}).map_blocks(apply, drop_axis=1, meta=np.empty(0))
 
 
-class AdaptiveElasticNet(RegressorMixin, _Linear):
+class _Regressor(RegressorMixin, _Linear):
+    """`family` is "gaussian" by default, "poisson" for counts, or "cox" for survival times."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.family in ("cox", "poisson")
+        return tags
+
+    def fit(self, X: Any, y: Any, *, event: Any = None, offset: Any = None) -> Self:
+        """For "cox", `y` is the times beside `event`; or both, as scikit-survival's structured
+        array or as two columns. `offset` is for "poisson".
+        """
+        family, y, second = self._response(X, y, self.family, event=event, offset=offset)
+        X, y = self._training_data(X, y)
+        model = self._fit_regression(X, y, family, second)
+        self._family, self._had_offset = model.family, offset is not None
+        return self._keep(model)
+
+    def _fit_regression(self, X: Any, y: np.ndarray, family: str, second: Any) -> TraitResult:
+        return self._fit(X, y, self._options(family=family), second=second)
+
+    def predict(self, X: Any, *, offset: Any = None) -> Any:
+        """The trait, the expected count, or the hazard ratio to the average training sample."""
+        linear = self._linear_score(X)
+        if offset is not None:
+            family_given(self._family, ["offset"])
+            linear = linear + _vector(self._in_order_of(X, offset), "offset", len(linear))
+        elif self._had_offset:
+            warnings.warn(
+                "The fit had an offset, and without offset= the predictions are rates.",
+                UserWarning,
+                stacklevel=2,
+            )
+        return family_named(self._family).mean(linear)
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, event: Any = None, offset: Any = None
+    ) -> float:
+        """R2; for counts the share of deviance explained; and for survival times the C-index."""
+        check_is_fitted(self)
+        family, y, second = self._response(X, y, self._family, event=event, offset=offset)
+        if not family_named(family).linked:
+            return float(super().score(X, y, sample_weight))
+        if sample_weight is not None:
+            raise SisnetError(f"score takes no sample_weight with family={family!r}.")
+        if self._had_offset and offset is None:
+            raise SisnetError("The fit had an offset, so score needs offset= too.")
+        linear = np.asarray(self._linear_score(X))
+        response = array_response(
+            _vector(self._in_order_of(X, y), "y", len(linear)), family, second
+        )
+        return response.accuracy(linear, response.baseline()).value
+
+
+class AdaptiveElasticNet(_Regressor):
     """Zou and Zhang's adaptive elastic-net on all predictors, tuned by a criterion.
 
     `method` gives the other four: "enet", "alasso", "lasso" and "scad". Parameters are the
@@ -201,24 +301,19 @@ class AdaptiveElasticNet(RegressorMixin, _Linear):
         mixed: bool = False,
         kinship: Any = None,
         error_rate: float | None = None,
+        family: str = "auto",
     ) -> None:
-        self.mixed, self.kinship, self.error_rate = mixed, kinship, error_rate
+        self.mixed, self.kinship, self.error_rate, self.family = mixed, kinship, error_rate, family
         self.gamma, self.criterion, self.rescale = gamma, criterion, rescale
         self.method, self.weight_form, self.folds, self.seed = method, weight_form, folds, seed
 
-    def fit(self, X: Any, y: Any) -> Self:
-        X, y = self._training_data(X, y)
-        options = self._options(screen_size=self.n_features_in_)
-        plain = options.criterion != "cv" and not options.rate
+    def _fit_regression(self, X: Any, y: np.ndarray, family: str, second: Any) -> TraitResult:
+        options = self._options(screen_size=self.n_features_in_, family=family)
+        plain = options.criterion != "cv" and not options.rate and family in ("auto", "gaussian")
         if isinstance(X, DaskArray) and X.n_features <= X.n_samples and plain:
             self.heritability_ = None
-            return self._keep(
-                fit_tall(X.array, NullModel(array_trait(y, options), options, X.n_features))
-            )
-        return self._keep(self._fit(X, y, options))
-
-    def predict(self, X: Any) -> Any:
-        return self._linear_score(X)
+            return fit_tall(X.array, NullModel(array_trait(y, options), options, X.n_features))
+        return self._fit(X, y, options, second=second)
 
 
 class _Screened(_Linear):
@@ -244,15 +339,29 @@ class _Screened(_Linear):
         self.screen_size, self.rounds = screen_size, rounds
 
 
-class ScreenedAdaptiveElasticNet(RegressorMixin, _Screened):
+class ScreenedAdaptiveElasticNet(_Regressor, _Screened):
     """The whole pipeline: screening and rescreening around `AdaptiveElasticNet`."""
 
-    def fit(self, X: Any, y: Any) -> Self:
-        X, y = self._training_data(X, y)
-        return self._keep(self._fit(X, y, self._options()))
-
-    def predict(self, X: Any) -> Any:
-        return self._linear_score(X)
+    def __init__(
+        self,
+        gamma: float | None = None,
+        criterion: str = "auto",
+        rescale: str = "calibrated",
+        *,
+        method: str = "aenet",
+        screen_size: int | None = None,
+        rounds: int | None = None,
+        weight_form: str = "exact",
+        folds: int = 5,
+        seed: int = 0,
+        mixed: bool = False,
+        kinship: Any = None,
+        error_rate: float | None = None,
+        family: str = "auto",
+    ) -> None:
+        given = dict(locals())
+        self.family = given.pop("family")
+        _Screened.__init__(**given)
 
 
 class ScreenedAdaptiveElasticNetClassifier(ClassifierMixin, _Screened):
@@ -299,25 +408,37 @@ class SureIndependenceScreening(SelectorMixin, _Estimator):
     """Keep the `screen_size` distinct predictors most correlated with y.
 
     The default is min(floor(5.5 n^(2/3)), n - 1). `columns_` holds them, strongest first, and
-    `correlations_` their signed correlations.
+    `correlations_` their signed correlations. With a `family`, as for the regressors, those are
+    score statistics over sqrt(n).
     """
 
     def __init__(
-        self, screen_size: int | None = None, *, mixed: bool = False, kinship: Any = None
+        self,
+        screen_size: int | None = None,
+        *,
+        mixed: bool = False,
+        kinship: Any = None,
+        family: str = "auto",
     ) -> None:
-        self.screen_size, self.mixed, self.kinship = screen_size, mixed, kinship
+        self.screen_size, self.mixed, self.kinship, self.family = (
+            screen_size,
+            mixed,
+            kinship,
+            family,
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, *, event: Any = None, offset: Any = None) -> Self:
+        family, y, second = self._response(X, y, self.family, event=event, offset=offset)
         X, y = self._training_data(X, y, numeric=False)
         if y.dtype.kind in "OUS":
             labels, codes = np.unique(y, return_inverse=True)
             y = codes if len(labels) == 2 else y.astype(float)
-        screen = self._fit(X, y, self._options("screen"), "screen").screen
+        screen = self._fit(X, y, self._options("screen", family=family), "screen", second).screen
         assert screen is not None
         self.columns_, self.correlations_ = screen.column.copy(), screen.score.copy()
         return self

@@ -8,7 +8,8 @@ from typing import Any
 from .errors import SisnetError
 from .solvers.methods import METHODS, Method
 
-FAMILIES = ("gaussian", "binomial")  # modules of `families`, the most general first
+FAMILIES = ("gaussian", "binomial", "cox", "poisson")  # modules of `families`; the general first
+COMPANIONS = ("event", "offset")  # options that name a second column of a trait
 USUAL_RATE = 0.05
 CHOICES = {
     "method": tuple(METHODS),

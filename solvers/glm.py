@@ -1,8 +1,9 @@
 """Any smooth likelihood of a linear score, by reweighted least squares over the Gram solver."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -15,6 +16,7 @@ TUNING_TOLERANCE = 2e-4  # for paths; the chosen step is then solved in full
 MAX_ITERATIONS = 2_000
 SATURATED = 0.01  # a path ends when this share of the null deviance is left
 FIXED_RIDGE = 1e-10  # keeps the unpenalised terms finite when they separate the classes
+Coupling = Callable[[np.ndarray], np.ndarray]
 
 
 class Likelihood(Protocol):
@@ -30,6 +32,33 @@ class Likelihood(Protocol):
 
     def variances(self, fitted: np.ndarray) -> np.ndarray: ...
 
+    def coupling(self, linear: np.ndarray) -> Coupling | None:
+        """Rows times C', if the Hessian is diag(variances) - C'C and not just the diagonal.
+
+        Such a likelihood compares samples with each other, so a constant drops out of it.
+        """
+
+
+class Information(NamedTuple):
+    """Minus a log-likelihood's Hessian in the linear score."""
+
+    weights: np.ndarray
+    coupling: Coupling | None
+
+    def between(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        inner = left @ (right * self.weights).T
+        return inner - self.coupling(left) @ self.coupling(right).T if self.coupling else inner
+
+    def squares(self, rows: np.ndarray) -> np.ndarray:
+        own = rows**2 @ self.weights
+        return own - np.sum(self.coupling(rows) ** 2, axis=1) if self.coupling else own
+
+    def inverse(self, design: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+        """Over a design whose first row is the constant, which stays put if it drops out."""
+        inner = self.between(design, design) + np.diag(ridge)
+        inner[0, 0] += self.weights.sum() * bool(self.coupling)
+        return np.linalg.inv(inner)
+
 
 @compiled
 def _add_rows(design: np.ndarray, values: np.ndarray, linear: np.ndarray) -> None:
@@ -43,9 +72,14 @@ def _linear_score(design: np.ndarray, values: np.ndarray) -> np.ndarray:
     return linear
 
 
-def fit_unpenalised(terms: np.ndarray, likelihood: Likelihood) -> np.ndarray:
-    """Maximum-likelihood coefficients of `terms`, (k, n), each of about unit size."""
-    descent = Descent(Glm(terms[:0], terms, likelihood))
+def fit_unpenalised(
+    terms: np.ndarray, likelihood: Likelihood, intercept: float = 0.0
+) -> np.ndarray:
+    """Maximum-likelihood coefficients of `terms`, (k, n), each of about unit size.
+
+    The first is the constant, and its coefficient starts at `intercept`.
+    """
+    descent = Descent(Glm(terms[:0], terms, likelihood, intercept * np.eye(1, len(terms))[0]))
     descent.minimise(np.empty(0), 0.0, TOLERANCE)
     return descent.values
 
@@ -62,6 +96,7 @@ class Glm:
     terms: np.ndarray
     likelihood: Likelihood
     null_terms: np.ndarray | None = None  # from `fit_unpenalised`, as a warm start
+    dispersion_per_loss: float = 0.0  # the dispersion is this times the loss, or at least 1
 
     coarseness = 4.0
 
@@ -109,14 +144,21 @@ class Glm:
             steps.append((descent.coef, descent.values[: len(self.terms)], descent.loss, violation))
             supports.append(np.count_nonzero(steps[-1][0]))
             losses = np.array([step[2] for step in steps])
-            if losses[-1] < SATURATED * losses[0] or (stop and stop(losses, np.array(supports))):
+            saturated = losses[-1] < SATURATED * min(losses[0], 2)
+            if saturated or (stop and stop(losses, np.array(supports))):
                 break
         coefs, fixed, losses, violations = map(np.array, zip(*steps, strict=True))
         warn_unless_converged(violations, 100 * tolerance)
         return Path(l1s[: len(steps)], coefs, np.ones(len(steps)), fixed, losses, violations)
 
     def deviance(self, loss: np.ndarray, n: int) -> np.ndarray:
+        """Each fall in the loss is divided by the dispersion there, as it is in n log RSS."""
+        if slope := self.dispersion_per_loss:
+            loss = np.minimum(loss, 1 / slope) + np.log(np.maximum(slope * loss, 1)) / slope
         return self.terms.shape[1] * loss
+
+    def linear(self, path: Path, step: int) -> np.ndarray:
+        return path.unpenalised[step] @ self.terms + path.coefs[step] @ self.features
 
     def with_dispersion(self, n: int) -> Self:
         return self
@@ -158,11 +200,14 @@ class Descent:
         values = np.concatenate([fixed, coef[self.members]])
         self._accept(values, *self._evaluate(values))
 
-    def _evaluate(self, values: np.ndarray) -> tuple[np.ndarray, float]:
-        return self.problem.likelihood.evaluate(_linear_score(self.design, values))
+    def _evaluate(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        linear = _linear_score(self.design, values)
+        return linear, *self.problem.likelihood.evaluate(linear)
 
-    def _accept(self, values: np.ndarray, fitted: np.ndarray, loss: float) -> None:
-        self.values, self.fitted, self.loss = values, fitted, loss
+    def _accept(
+        self, values: np.ndarray, linear: np.ndarray, fitted: np.ndarray, loss: float
+    ) -> None:
+        self.values, self.linear, self.fitted, self.loss = values, linear, fitted, loss
         self.residual = self.problem.likelihood.y - self.fitted
         self.gradient = self.design @ self.residual / self.n_samples
         self.gradient[: self.n_terms] -= FIXED_RIDGE * values[: self.n_terms]
@@ -173,6 +218,11 @@ class Descent:
         weighted = self.design * np.sqrt(self.row_weights)
         self.hessian = weighted @ weighted.T
         self.hessian[np.diag_indices(self.n_terms)] += FIXED_RIDGE
+        self.coupling = self.problem.likelihood.coupling(self.linear)
+        if self.coupling:
+            self.coupled = self.coupling(self.design)
+            self.hessian -= self.coupled @ self.coupled.T / self.n_samples
+            self.hessian[0, 0] += self.problem.null_hessian  # the intercept stays where it is
 
     def _admit(self, columns: np.ndarray) -> None:
         added, old = self.problem.features[columns], len(self.design)
@@ -183,6 +233,9 @@ class Descent:
         self.gradient = np.concatenate([self.gradient, added @ self.residual / self.n_samples])
         if len(self.hessian):
             edge = self.design @ (added * self.row_weights).T
+            if self.coupling:
+                self.coupled = np.vstack([self.coupled, self.coupling(added)])
+                edge -= self.coupled @ self.coupled[old:].T / self.n_samples
             self.hessian = np.block([[self.hessian, edge[:old]], [edge.T]])
 
     def minimise(self, thresholds: np.ndarray, l2: float, tolerance: float) -> float:
@@ -228,11 +281,12 @@ class Descent:
             squares = ridge @ values**2 + FIXED_RIDGE * np.sum(values[: self.n_terms] ** 2)
             return (loss + squares) / 2 + thresholds @ np.abs(values)
 
-        ceiling = objective(self.values, self.loss) + 1e-14
+        rounding = 1e-14 * max(10 * (self.loss + self.problem.null_hessian - 2), 1)
+        ceiling = objective(self.values, self.loss) + rounding
         for _ in range(40):
-            fitted, loss = self._evaluate(target)
+            linear, fitted, loss = self._evaluate(target)
             if objective(target, loss) <= ceiling:
-                self._accept(target, fitted, loss)
+                self._accept(target, linear, fitted, loss)
                 return True
             target = (target + self.values) / 2
         return False

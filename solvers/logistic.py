@@ -54,6 +54,9 @@ class Logistic:
     def variances(self, fitted: np.ndarray) -> np.ndarray:
         return np.maximum(fitted * (1 - fitted), 1e-10)
 
+    def coupling(self, linear: np.ndarray) -> None:
+        return None
+
 
 @compiled
 def _evaluate(linear: np.ndarray, cases: np.ndarray, fitted: np.ndarray) -> float:

@@ -86,6 +86,11 @@ def tail_factors(
     _log_tails(weights, np.abs(z), *cumulants, offsets.astype(float), base, logs)
     with np.errstate(divide="ignore", invalid="ignore"):
         shortfall = np.nan_to_num(1 - chi_square_at(logs) / z**2, neginf=0)
+    return ignoring_slight(shortfall)
+
+
+def ignoring_slight(shortfall: np.ndarray) -> np.ndarray:
+    """The factor for chi-squares whose true values fall short of them by these shares."""
     return 1 - shortfall * np.clip(shortfall / SLIGHT - 1, 0, 1)
 
 

@@ -95,3 +95,18 @@ def linked_genotypes(seed, n, p, rho=0.95, block=20):
     for j in np.flatnonzero(np.arange(p) % block):
         latent[j] = rho * latent[j - 1] + np.sqrt(1 - rho**2) * latent[j]
     return (latent > 0.3).sum(axis=1).T.astype(float)
+
+
+def survival_times(seed, linear, rounded=True):
+    """Times, and whether each is an event. About 40% are censored."""
+    rng = np.random.default_rng([seed, 1])
+    event, end = rng.exponential(5 * np.exp(-linear)), rng.exponential(8, len(linear))
+    time = np.minimum(event, end)
+    return time.round() if rounded else time, event <= end
+
+
+def counts(seed, linear, excess=0.0):
+    """With a variance of  mean + excess mean^2."""
+    rng = np.random.default_rng([seed, 2])
+    frailty = rng.gamma(1 / excess, excess, len(linear)) if excess else 1.0
+    return rng.poisson(np.exp(linear) * frailty).astype(float)

@@ -10,7 +10,7 @@ from .. import api
 from ..errors import SisnetError, count, size_text
 from ..files import local_path, refuse_existing
 from ..messages import Messages
-from ..options import in_range
+from ..options import COMPANIONS, in_range
 from ..results.report import write_report
 from ..results.tsv import write_tsv
 from ..runs.cluster import connect
@@ -83,8 +83,9 @@ def predict(args: Namespace) -> None:
     from ..scoring.predict import Scorer
     from ..scoring.skill import in_words
 
-    if args.trait and not args.pheno:
-        raise SisnetError("--trait names a column of --pheno: give that too.")
+    for option in ("trait", "event"):
+        if getattr(args, option) and not args.pheno:
+            raise SisnetError(f"--{option} names a column of --pheno: give that too.")
     result, out, messages = api.load(args.result), local_path(args.out), Messages(args.quiet)
     scores = result._scores(result._run, args.sparse_only, messages)
     inputs = result._read(args.input, args.covar, args.pheno, _cluster_files(args))
@@ -93,10 +94,12 @@ def predict(args: Namespace) -> None:
     data = inputs.add(api.open(args.input, transpose=args.transpose, quiet=args.quiet))
     inputs.guard(out)
     scorer = Scorer(scores, data, messages, any_samples=True)
-    truth = scorer.truth(args.pheno, args.trait) if args.pheno else None
+    offsets, truth = scorer.offsets(args.offset, args.pheno, args.covar), None
+    if args.pheno and (args.trait or not scorer.only_offsets(args.pheno, args.offset)):
+        truth = scorer.truth(args.pheno, args.trait, args.covar, **_given(args, *COMPANIONS))
     with _client(args) as client:
         linear = scorer.linear(args.covar, client)
-    write_tsv(out, scorer.table(linear))
+    write_tsv(out, scorer.table(linear + offsets))
     n_traits, n_samples = linear.shape
     print(f"Wrote {out}: {count(n_samples, 'sample')}, {count(n_traits, 'trait')}.")
     if truth:

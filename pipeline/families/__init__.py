@@ -1,7 +1,11 @@
 """The kinds of trait. Each is a module with a `FAMILY`, named in `options.FAMILIES`."""
 
+from collections.abc import Collection
 from importlib import import_module
 
+import numpy as np
+
+from ..errors import SisnetError
 from ..options import FAMILIES
 from .base import Column, Family
 
@@ -18,6 +22,17 @@ def family_for(column: Column, wanted: str) -> type[Family]:
     return next(kind for kind in map(family_named, reversed(FAMILIES)) if kind.claims(column))
 
 
-def linear_version(response: Family) -> Family:
-    """The same values, in the most general family."""
-    return family_named(FAMILIES[0])(response.y)
+def family_given(wanted: str, companions: Collection[str]) -> str:
+    """The family asked for; or if none was, the one that takes these `options.COMPANIONS`."""
+    for option in companions:
+        takers = [name for name in FAMILIES if family_named(name).companion == option]
+        if (wanted := takers[0] if wanted == "auto" else wanted) not in takers:
+            raise SisnetError(
+                f"--{option} is for --family {' or '.join(takers)}, and this trait is {wanted}."
+            )
+    return wanted
+
+
+def general(values: np.ndarray) -> Family:
+    """In the most general family."""
+    return family_named(FAMILIES[0])(values)

@@ -3,12 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ..errors import SisnetError, some
+from ..errors import SisnetError, count, some
+from ..records import Survival
 from ..solvers.problem import Path, Problem
+
+if TYPE_CHECKING:
+    from ..solvers.glm import Information
 
 FEWEST_FOR_INTERVAL = 5  # samples
 
@@ -31,6 +35,23 @@ class Column:
             f"{self.place(row)}: trait {self.name!r} holds text ({self.values[row][:60]!r}, among "
             f"{some(labels)}). A trait must be numbers, or exactly two labels for binomial."
         )
+
+    def numbers(self, what: str) -> np.ndarray:
+        if self.values.dtype == object and len(self.values):
+            raise SisnetError(
+                f"{self.place(0)}: {what} {self.name!r} must be numbers, and holds text "
+                f"({some(np.unique(self.values))})."
+            )
+        return self.values.astype(float)
+
+    def not_negative(self, kind: str, advice: str) -> np.ndarray:
+        values = self.numbers("trait")
+        if len(wrong := np.flatnonzero(values < 0)):
+            raise SisnetError(
+                f"{self.place(wrong[0])}: trait {self.name!r} is {values[wrong[0]]:g}, and {kind} "
+                f"cannot be negative ({count(len(wrong), 'such value')}). {advice}"
+            )
+        return values
 
 
 class NullFit(NamedTuple):
@@ -70,6 +91,30 @@ def half_width(variance: float, df: int) -> float:
     return float(stdtrit(df, 0.975) * np.sqrt(variance))
 
 
+def logit_limits(share: float, reach: float) -> list[float]:
+    """The interval share +- reach, taken on the logit scale."""
+    logits = np.log(share / (1 - share)) + np.array([-reach, reach]) / (share * (1 - share))
+    return list((1 / (1 + np.exp(-logits.clip(-700, 700)))).tolist())
+
+
+def explained(measure: str, errors: np.ndarray, spread: np.ndarray) -> Accuracy:
+    """1 - sum(errors) / sum(spread). The interval is by the delta method, on the ratio's log."""
+    ratio = errors.sum() / spread.sum() if spread.any() else np.nan
+    if len(errors) < FEWEST_FOR_INTERVAL or not ratio > 0:
+        return Accuracy(measure, float(1 - ratio))
+    influence = errors / errors.mean() - spread / spread.mean()
+    reach = half_width(influence.var(ddof=1) / len(errors), len(errors) - 1)
+    return Accuracy(measure, *(1 - ratio * np.exp([0, reach, -reach])).tolist())
+
+
+class Review(NamedTuple):
+    """What a family makes of a finished model's scores on its own samples."""
+
+    shift: float  # for the intercept
+    measures: dict[str, float]
+    survival: Survival | None = None
+
+
 class Design(Protocol):
     """Standardised predictors, with the covariates projected out. Each form is built on demand."""
 
@@ -85,6 +130,7 @@ class Family(ABC):
 
     y: np.ndarray
     classes: tuple[str, ...] | None = None
+    extra: np.ndarray | None = None  # the `companion`'s values
 
     name: ClassVar[str]
     effect: ClassVar[str] = "Coefficient"
@@ -92,7 +138,11 @@ class Family(ABC):
     weight_type: ClassVar[str] = "beta"  # in the PGS Catalog
     skill: ClassVar[str]  # the name of 1 - deviance / null deviance
     linked: ClassVar[bool]  # a link other than the identity, so no fixed Gram matrix and no rescale
-    noise_variance: ClassVar[float] = 1.0  # on the linear scale, beside the polygenic ratio
+    companion: ClassVar[str | None] = None  # which of `options.COMPANIONS` it takes
+    needs_companion: ClassVar[bool] = False
+    coupled: ClassVar[bool] = False  # `variances` are only the diagonal of `information`, or above
+    dispersed: ClassVar[bool] = False  # linked, but with a variance that must be estimated
+    reviews: ClassVar[bool] = False  # whether it has a `review`
     least_residual: ClassVar[float]  # of the trait's SD; with less, the covariates explain it
 
     @classmethod
@@ -106,7 +156,17 @@ class Family(ABC):
         """NaN marks any value that turns out to mean missing."""
 
     def subset(self, positions: np.ndarray) -> Self:
-        return replace(self, y=self.y[positions])
+        extra = None if self.extra is None else self.extra[positions]
+        return replace(self, y=self.y[positions], extra=extra)
+
+    @classmethod
+    def companion_among(cls, first: np.ndarray, second: np.ndarray) -> int | None:
+        """Which is the companion, if two columns given in Python make one trait."""
+        return None
+
+    def accompanied(self, column: Column) -> Self:
+        """With the companion, which is of the same samples and has no missing value."""
+        raise NotImplementedError
 
     def ranked(self) -> Self:
         """After a rank-based inverse normal transform, where that has a meaning."""
@@ -115,6 +175,39 @@ class Family(ABC):
     def variances(self, linear: np.ndarray) -> Any:
         """Each sample's weight at a linear score. None if they are equal, and unknown."""
         return None
+
+    def residual(self, linear: np.ndarray) -> np.ndarray:
+        """The log-likelihood's gradient in the linear score."""
+        return self.y - self.mean(linear)
+
+    def information(self, linear: np.ndarray) -> "Information":
+        """Under a link."""
+        raise NotImplementedError
+
+    def widened(self, linear: np.ndarray, n_terms: int) -> Self:
+        """If `dispersed`: with `variances`, `residual` and `deviance` that allow for the
+        overdispersion about this fit.
+        """
+        return self
+
+    def rescaled(self, linear: np.ndarray, factor: float) -> Self:
+        """If `widened`: with about this factor more variance about this fit."""
+        return self
+
+    def noise_variance(self) -> float:
+        """On the linear scale, beside the polygenic ratio."""
+        return 1.0
+
+    def baseline(self) -> float:
+        """The prediction that uses nothing: `accuracy`'s training mean."""
+        return float(self.y.mean())
+
+    def spread(self) -> float:
+        """The scale of the residuals."""
+        return float(self.y.std())
+
+    def review(self, linear: np.ndarray, n_terms: int) -> Review:
+        raise NotImplementedError
 
     def check(self, who: str) -> None:  # noqa: B027
         """Refuse values that cannot be fitted."""
@@ -149,17 +242,8 @@ class Family(ABC):
         return {}
 
     def accuracy(self, linear: np.ndarray, training_mean: float) -> Accuracy:
-        """Of predictions for these samples: R2, against predicting the training mean.
-
-        The interval is by the delta method, on the log of the ratio of the two sums of squares.
-        """
-        errors, spread = (self.y - self.mean(linear)) ** 2, (self.y - training_mean) ** 2
-        ratio = errors.sum() / spread.sum() if spread.any() else np.nan
-        if len(errors) < FEWEST_FOR_INTERVAL or not ratio > 0:
-            return Accuracy("r2", float(1 - ratio))
-        influence = errors / errors.mean() - spread / spread.mean()
-        reach = half_width(influence.var(ddof=1) / len(errors), len(errors) - 1)
-        return Accuracy("r2", *(1 - ratio * np.exp([0, reach, -reach])).tolist())
+        """Of predictions for these samples: R2, against predicting the training mean."""
+        return explained("r2", (self.y - self.mean(linear)) ** 2, (self.y - training_mean) ** 2)
 
     @abstractmethod
     def null_fit(self, basis: np.ndarray) -> NullFit: ...
@@ -174,8 +258,8 @@ class Family(ABC):
     def problem(self, design: Design, null: NullFit, rescale: str) -> Problem: ...
 
     @abstractmethod
-    def sampling_variance(self, loss: float, residual_df: float) -> float:
-        """What turns the inverse of the problem's Hessian into a covariance."""
+    def sampling_variance(self, problem: Problem, solved: Path, residual_df: float) -> float:
+        """What turns the inverse of the problem's Hessian, at the first step, into a covariance."""
 
     @staticmethod
     @abstractmethod

@@ -9,7 +9,15 @@ from ..solvers.glm import Glm
 from ..solvers.logistic import Logistic
 from ..solvers.problem import Path
 from ..solvers.tails import NODES, Cumulants, tail_factors
-from .base import FEWEST_FOR_INTERVAL, Accuracy, Column, NullFit, fixed_terms, half_width
+from .base import (
+    FEWEST_FOR_INTERVAL,
+    Accuracy,
+    Column,
+    NullFit,
+    fixed_terms,
+    half_width,
+    logit_limits,
+)
 from .likelihood import LikelihoodFamily
 
 MIN_CLASS, FEW_CASES = 3, 20
@@ -31,7 +39,6 @@ def _zero_is_missing(column: Column) -> bool:
 
 class Binomial(LikelihoodFamily):
     name, effect, ratio, weight_type = "binomial", "Log odds ratio", "odds_ratio", "log(OR)"
-    noise_variance = np.pi**2 / 3  # of the logistic distribution
 
     @classmethod
     def claims(cls, column: Column) -> bool:
@@ -78,6 +85,10 @@ class Binomial(LikelihoodFamily):
     def outcomes(self) -> dict[str, int]:
         return {"cases": int(self.y.sum())}
 
+    def noise_variance(self) -> float:
+        """Of the logistic distribution."""
+        return np.pi**2 / 3
+
     def strata(self) -> np.ndarray:
         return self.y
 
@@ -96,7 +107,7 @@ class Binomial(LikelihoodFamily):
         return found
 
     def fit_cautions(self, problem: Glm, solved: Path) -> list[str]:
-        linear = solved.unpenalised[0] @ problem.terms + solved.coefs[0] @ problem.features
+        linear = problem.linear(solved, 0)
         if not solved.support[0] or linear[self.y == 1].min() <= linear[self.y == 0].max():
             return []
         return [
@@ -126,9 +137,7 @@ class Binomial(LikelihoodFamily):
         if (fewest := min(map(len, sides))) < FEWEST_FOR_INTERVAL or auc in (0, 1):
             return Accuracy("auc", auc)
         variance = sum(_share_below(a, b).var(ddof=1) / len(a) for a, b in (sides, sides[::-1]))
-        reach = half_width(variance, fewest - 1) / (auc * (1 - auc))
-        limits = self.mean(np.log(auc / (1 - auc)) + np.array([-reach, reach]))
-        return Accuracy("auc", auc, *limits.tolist())
+        return Accuracy("auc", auc, *logit_limits(auc, half_width(variance, fewest - 1)))
 
 
 def _share_below(values: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..solvers.gram import LeastSquares
+from ..solvers.problem import Path, Problem
 from ..solvers.tails import Cumulants, carried_by_few, looks_normal, tail_factors
 from .base import Column, Design, Family, NullFit, Scoring, fixed_terms
 
@@ -68,8 +69,8 @@ class Gaussian(Family):
     def problem(self, design: Design, null: NullFit, rescale: str) -> LeastSquares:
         return LeastSquares(*design.moments(), float(np.mean(null.residual**2)), rescale, null.coef)
 
-    def sampling_variance(self, loss: float, residual_df: float) -> float:
-        return loss / max(residual_df, 1)
+    def sampling_variance(self, problem: Problem, solved: Path, residual_df: float) -> float:
+        return solved.loss[0] / max(residual_df, 1)
 
     @staticmethod
     def gain(scores: np.ndarray) -> np.ndarray:

@@ -1,10 +1,12 @@
 """What the families that are fitted by reweighted least squares share."""
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 
-from ..solvers.glm import SATURATED, Glm, Likelihood, fit_unpenalised
+from ..solvers.glm import SATURATED, Glm, Information, Likelihood, fit_unpenalised
+from ..solvers.problem import Path, Problem
 from ..solvers.tails import log_p
 from .base import Design, Family, NullFit, Scoring, fixed_terms
 
@@ -19,31 +21,60 @@ class LikelihoodFamily(Family):
     def deviance(self, linear: np.ndarray) -> float:
         return len(self.y) * self.likelihood.evaluate(linear)[1]
 
+    def fitted(self, linear: np.ndarray) -> np.ndarray:
+        """As the likelihood's `evaluate` gives them."""
+        return self.mean(linear)
+
+    def residual(self, linear: np.ndarray) -> np.ndarray:
+        return self.likelihood.y - self.fitted(linear)
+
     def variances(self, linear: np.ndarray) -> np.ndarray:
-        return self.likelihood.variances(self.mean(linear))
+        return self.likelihood.variances(self.fitted(linear))
+
+    def information(self, linear: np.ndarray) -> Information:
+        return Information(self.variances(linear), self.likelihood.coupling(linear))
+
+    def dispersion(self, fitted: np.ndarray, n_terms: int) -> float:
+        """What the scan's chi-squares are divided by."""
+        return 1.0
+
+    def first_intercept(self) -> float:
+        """Where fits start."""
+        return 0.0
 
     def null_fit(self, basis: np.ndarray) -> NullFit:
-        coef = fit_unpenalised(terms := fixed_terms(basis), self.likelihood)
-        return NullFit(basis, coef, self.y - self.mean(coef @ terms))
+        coef = fit_unpenalised(terms := fixed_terms(basis), self.likelihood, self.first_intercept())
+        return NullFit(basis, coef, self.residual(coef @ terms))
 
     def scoring(self, null: NullFit, given: np.ndarray, n_kept: int) -> Scoring | None:
-        """U / sqrt(n Var U), with U = x'(y - fitted) and Var U = x'Wx - x'WT (T'WT)^-1 T'Wx."""
-        terms, fitted = np.vstack([fixed_terms(null.basis), given]), self.y - null.residual
-        if len(terms) == 1:  # equal weights cancel
-            return Scoring(null.residual / np.linalg.norm(null.residual), null.basis)
+        """U / sqrt(n Var U), with U = x'(y - fitted) and Var U = x'Wx - x'WT (T'WT)^-1 T'Wx.
+
+        W is diagonal, so for a `coupled` family the scores are a little too small.
+        """
+        likelihood, terms = self.likelihood, np.vstack([fixed_terms(null.basis), given])
+        fitted, unit = likelihood.y - null.residual, max(likelihood.null_variance, 1)
         if len(given):
-            fitted, loss = self.likelihood.evaluate(fit_unpenalised(terms, self.likelihood) @ terms)
-            if loss < SATURATED * self.likelihood.null_variance:
+            coef = fit_unpenalised(terms, likelihood, self.first_intercept())
+            fitted, loss = likelihood.evaluate(coef @ terms)
+            if loss < SATURATED * likelihood.null_variance / unit:
                 return None
-        roots = np.sqrt(weights := self.likelihood.variances(fitted))
+        dispersion = self.dispersion(fitted, len(terms))
+        if len(terms) == 1 and self.extra is None:  # equal weights cancel
+            length = (
+                np.sqrt(dispersion * fitted.sum())
+                if self.dispersed
+                else np.linalg.norm(null.residual)
+            )
+            return Scoring(null.residual / length, null.basis)
+        roots = np.sqrt(weights := likelihood.variances(fitted) / unit)
         basis = np.linalg.qr((terms[: 1 + len(null.basis) + n_kept] * roots).T)[0].T * roots
-        target = (self.y - fitted) / np.sqrt(len(fitted))
+        target = (likelihood.y - fitted) / np.sqrt(len(fitted) * dispersion * unit)
         return Scoring(target, np.ascontiguousarray(basis), weights)
 
     def problem(self, design: Design, null: NullFit, rescale: str) -> Glm:
         return Glm(design.features(), fixed_terms(null.basis), self.likelihood, null.coef)
 
-    def sampling_variance(self, loss: float, residual_df: float) -> float:
+    def sampling_variance(self, problem: Problem, solved: Path, residual_df: float) -> float:
         return 1 / len(self.y)
 
     @staticmethod
@@ -53,3 +84,27 @@ class LikelihoodFamily(Family):
     def tests(self, scores: np.ndarray, units: np.ndarray, df: int) -> list[np.ndarray]:
         z, unknown = scores * np.sqrt(len(self.y)), np.full(len(scores), np.nan)
         return [z, log_p(z**2), unknown, unknown]
+
+
+class LogLinearFamily(LikelihoodFamily):
+    """The linear score is the log of a rate."""
+
+    reviews = True
+
+    @staticmethod
+    def mean(linear: Any) -> Any:
+        return np.exp(linear.clip(-700, 700))
+
+    def fitted(self, linear: np.ndarray) -> np.ndarray:
+        return self.likelihood.evaluate(linear)[0]
+
+    def spread(self) -> float:
+        return float(np.sqrt(self.likelihood.null_variance))
+
+    def cautions(self, null: NullFit) -> list[str]:
+        if np.ptp(null.coef @ fixed_terms(null.basis)) < 16:
+            return []
+        return [
+            "A covariate separates some samples perfectly, such as a category in which nothing "
+            "happened. Its coefficient is not meaningful."
+        ]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..families import family_named
+from ..families.base import Column, Family
 from ..messages import Messages
 from ..options import FAMILIES, Options
 from ..records import TraitResult
@@ -18,14 +19,32 @@ from .plans import Task
 from .trait import Trait
 
 
-def array_trait(y: np.ndarray, options: Options) -> Trait:
-    """`y` is finite, and coded already."""
-    family = family_named(FAMILIES[0] if options.family == "auto" else options.family)
-    return Trait.bare(family(y.astype(float))).check()
+def array_response(y: np.ndarray, name: str, second: np.ndarray | None = None) -> Family:
+    """`y` and its companion are finite. Two classes are coded already."""
+    family = family_named(FAMILIES[0] if name == "auto" else name)
+    if not family.companion:
+        return family(y.astype(float))
+    response = family.code(_column("y", y))
+    return response if second is None else response.accompanied(_column(family.companion, second))
+
+
+def _column(name: str, values: np.ndarray) -> Column:
+    values = values.astype(float)
+    return Column(name, values, values, False, lambda i: f"row {i}", lambda text: None)
+
+
+def array_trait(y: np.ndarray, options: Options, second: np.ndarray | None = None) -> Trait:
+    return Trait.bare(array_response(y, options.family, second)).check()
 
 
 def fit_arrays(
-    X: Any, y: np.ndarray, options: Options, runner: Runner, task: str = "fit", kinship: Any = None
+    X: Any,
+    y: np.ndarray,
+    options: Options,
+    runner: Runner,
+    task: str = "fit",
+    kinship: Any = None,
+    second: np.ndarray | None = None,
 ) -> TraitResult:
     messages = Messages(quiet=True)
     engine = Engine(open_dataset(X, messages), runner, messages)
@@ -34,6 +53,6 @@ def fit_arrays(
         opened = open_kinship(kinship, messages)
         other = kinship_from(opened, places_in(opened, engine.data, messages))
     batch = Batch(
-        engine, ["y"], lambda *_: array_trait(y, options), options, task != "screen", other
+        engine, ["y"], lambda *_: array_trait(y, options, second), options, task != "screen", other
     )
     return batch.run(Task(task, engine.data, loci=False))[0]

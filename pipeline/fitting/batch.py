@@ -128,7 +128,7 @@ class Batch:
                 model = self.shelf.put(self.slots[name], model, self.engine.data)
             if self.solving:
                 members = np.bincount(null.trait.rows, minlength=self.engine.data.n_samples)
-                mean = float(null.trait.response.y.mean())
+                mean = null.trait.response.baseline()
                 model = replace(model, training=Training(mean, np.packbits(members)))
             self.models[name] = replace(model, notes=(*notes, *model.notes))
         except SisnetError as error:

@@ -1,40 +1,26 @@
 """From tables to traits: who is in each, how it is coded, and its covariates."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..errors import SisnetError, count, some
-from ..families import family_for
-from ..families.base import Column
+from ..families import family_for, family_given, family_named
 from ..messages import Messages
 from ..records import Counts
 from ..sources.base import Dataset
 from ..tables.frames import text_cells
 from ..tables.join import align, by_sample, is_absent
 from ..tables.joined import Joined
-from ..tables.names import expand
+from ..tables.names import expand, mentioned
 from ..tables.table import Samples, Table, as_table
+from .companions import Companion, companions, names_among, paired, trait_column
 from .covariate_columns import read_covariates, room_for
 from .covariates import Covariates
 from .own_predictor import without_traits
 from .trait import Trait
-
-
-def trait_column(
-    table: Table, name: str, values: np.ndarray, lines: np.ndarray, messages: Messages
-) -> Column:
-    """Of a table's `values`, those on the `lines` in use."""
-    return Column(
-        name,
-        values[lines],
-        values,
-        table.plink_style,
-        lambda i: table.place(int(lines[i])),
-        messages.note,
-    )
 
 
 def names_of(given: str | Sequence[str] | None) -> list[str]:
@@ -61,29 +47,49 @@ class Cohort:
         covariates: Any = None,
         covariate_names: str | Sequence[str] | None = None,
         keep: Any = None,
+        beside: Mapping[str, Any] | None = None,
     ) -> None:
-        self.data, self.messages, self.family = data, messages, family
+        """`beside` has what was given for any of `options.COMPANIONS`."""
+        self.data, self.messages, self.family = data, messages, family_given(family, beside or ())
+        given = next(iter((beside or {}).values()), None)
         own = data.phenotypes() if y is None else None
         if y is None and own is None:
             raise SisnetError(
                 f"{data.location} holds no phenotype. Give one with --pheno (y, in Python)."
             )
-        wanted = None if all_traits else names_of(traits)
+        wanted = (
+            None
+            if all_traits or (given is not None and not traits)
+            else [*names_of(traits), *names_among(given)]
+        )
         self.table = own or as_table(y, "y", data.samples, messages, wanted=wanted)
-        self.columns = self._choose(names_of(traits), all_traits, own is not None)
+        kind = None if self.family == "auto" else family_named(self.family)
+        if kind and kind.needs_companion and given is None:
+            given = paired(kind, self.table, messages)
+        apart = mentioned(self.table.names, names_among(given))
+        self.columns = self._choose(names_of(traits), all_traits, own is not None, apart)
         self.names = [self.table.names[i] for i in self.columns]
         self.rows = np.arange(data.n_samples) if own else self._align(self.table, self.columns)
+        self.companions: dict[str, Companion] = {}
+        if kind and kind.companion and given is not None:
+            found = companions(
+                kind.companion, given, len(self.names), [self.table, covariates], data, messages
+            )
+            self.companions = dict(zip(self.names, found, strict=True))
         self.own = own is not None
         self.kept = np.ones(data.n_samples, bool) if keep is None else self._kept(keep)
         self.covariates: dict[str, np.ndarray] = {}
         if covariates is not None:
             chosen, in_use = names_of(covariate_names), self.kept & (self.rows >= 0)
             tables = Joined(covariates, "covariate", chosen, data.samples, data.n_samples, messages)
+            if not chosen:
+                taken = mentioned(tables.names, names_among(given))
+                tables.names = [name for i, name in enumerate(tables.names) if i not in taken]
             self.covariates = read_covariates(tables, in_use, messages)
         elif covariate_names:
             raise SisnetError("--covar-name needs a covariate table: give --covar too.")
         if not own:
-            self.data = without_traits(data, self.table, self.columns, self.rows, messages)
+            self.data = without_traits(data, self.table, self.columns + apart, self.rows, messages)
 
     def _align(self, table: Table, used: Sequence[int]) -> np.ndarray:
         data = self.data
@@ -99,24 +105,34 @@ class Cohort:
                 )
         return align(table, used, data.samples, data.n_samples, self.messages)
 
-    def _choose(self, wanted: list[str], everything: bool, own: bool) -> list[int]:
+    def _choose(
+        self, wanted: list[str], everything: bool, own: bool, apart: list[int]
+    ) -> list[int]:
+        """The columns `apart` are companions."""
         table = self.table
+        names = [name for i, name in enumerate(table.names) if i not in apart]
         if wanted and everything:
             raise SisnetError("Give --trait or --all-traits, not both.")
         if wanted:
-            return list(dict.fromkeys(map(table.find, expand(table.names, wanted))))
-        if not table.names:
+            found = list(dict.fromkeys(map(table.find, expand(table.names, wanted))))
+            if both := [table.names[i] for i in found if i in apart]:
+                raise SisnetError(
+                    f"{some(both)} is named both as a trait and as its event or offset. Leave it "
+                    "out of --trait."
+                )
+            return found
+        if not names:
             raise SisnetError(
                 f"{table.origin}: it has ids but no trait column. Check its separator and header."
             )
         if own and not everything:
             return [0]
-        if len(table.names) > 1 and table.in_file and not everything:
+        if len(names) > 1 and table.in_file and not everything:
             raise SisnetError(
-                f"{table.origin} has {count(len(table.names), 'trait')}: {some(table.names, 20)}. "
+                f"{table.origin} has {count(len(names), 'trait')}: {some(names, 20)}. "
                 "Choose with --trait NAME, or give --all-traits."
             )
-        return [table.find(name) for name in table.names]
+        return [table.find(name) for name in names]
 
     def _kept(self, keep: Any) -> np.ndarray:
         samples, n_samples = self.data.samples, self.data.n_samples
@@ -173,17 +189,24 @@ class Cohort:
             )
         has_value = self.kept & ~is_absent(by_sample(values, self.rows))
         rows = np.flatnonzero(has_value & complete)
+        if companion := self.companions.get(name):
+            has_value[rows] = False
+            has_value[rows := companion.having(rows, messages, "they are left out")] = True
         column = trait_column(self.table, name, values, self.rows[rows], messages)
         response = family_for(column, self.family).code(column)
         coded = ~np.isnan(response.y)
         has_value[rows[~coded]] = False
         rows, response = rows[coded], response.subset(coded)
+        if companion:
+            response = response.accompanied(companion.column(rows, messages))
         left_out = ~self.kept, self.kept & ~has_value, has_value & np.logical_not(complete)
         not_kept, no_value, incomplete = map(int, map(np.sum, left_out))
         counts = Counts(len(rows), not_kept, no_value, incomplete, outcomes=response.outcomes())
         with room_for(self.covariates, rows):
             covariates = Covariates.of(self.covariates, rows)
-            trait = Trait(name, rows, response, covariates, counts).check()
+            trait = Trait(
+                name, rows, response, covariates, counts, companion and companion.name
+            ).check()
         _announce(trait, messages)
         return trait
 

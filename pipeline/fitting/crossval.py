@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from ..errors import SisnetError
 from ..families.base import fixed_terms
 from ..records import Curve, TraitResult
 from ..screening.query import Query
@@ -51,6 +52,10 @@ class ByCrossValidation:
             test.response.deviance(train.null.coef @ _terms(train, test))
             for train, test in zip(self.trains, self.tests, strict=True)
         )
+        if not self.null_loss > 0:
+            raise SisnetError(
+                f"trait {trait.name!r}: its folds are too small to judge a model. Use fewer folds."
+            )
         self.history: list[list[_Round]] = []
         self.grid = Grid(options.penalty, options.gamma, options.offset(len(fold)), 0, -1)
 

@@ -27,6 +27,7 @@ def empty_model(trait: Trait, fixed: np.ndarray | None = None) -> TraitResult:
         float(fixed[0]),
         tuple(CovariateEffect(*term, coef, mean) for term, coef, mean in terms),
         warnings=tuple(response.cautions(trait.null)),
+        companion=trait.companion,
     )
 
 
@@ -61,9 +62,12 @@ def describe(
 
     hessian, violation = problem.hessian(solved.path, 0), float(solved.path.violation[0])
     df = float(ridge_df(hessian, l2))
-    variance = response.sampling_variance(solved.path.loss[0], trait.n - 1 - df)
+    variance = response.sampling_variance(problem, solved.path, trait.n - 1 - df)
     errors = scale * np.sqrt(variance * sandwich(hessian, l2).diagonal()) * units
-    order = np.argsort(-np.abs(standardised / response.y.std()).round(10), kind="stable")
+    order = np.argsort(
+        -np.abs(standardised / (1 if response.linked else response.spread())).round(10),
+        kind="stable",
+    )
     effects = Effects(index[order], coef[order], errors[order], means[order], 1 / units[order])
 
     first_l1, gamma = (first.l1, choice[2]) if options.penalty.adaptive else (None, None)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..families.base import Scoring, fixed_terms
+from ..families.base import Scoring
 from ..records import Heritability
 from ..screening.query import Query
 from ..solvers.gram import LeastSquares
@@ -17,6 +17,7 @@ from .kinship import Kinship, decompose
 from .krylov import MAX_VALUES, Subspace
 from .null import CONDITIONING_BUDGET, NullModel
 from .sweeps import sweep_bytes
+from .trait import Trait
 from .working import Picks, Working
 from .workspace import Scaling
 
@@ -33,6 +34,7 @@ class _State:
     whole: dict[str, np.ndarray] = field(default_factory=dict)
     subspace: Subspace | None = None
     linear: np.ndarray | None = None
+    trait: Trait | None = None  # with its overdispersion
     n_passes: int = 0
 
 
@@ -40,6 +42,8 @@ class _State:
 class MixedModel(NullModel):
     kinship: Kinship = field(kw_only=True)
     like: Working | None = field(default=None, kw_only=True)  # a fit whose ratio and spectrum serve
+
+    tile_values = 1 << 22
 
     @property
     def relaxation(self) -> float:
@@ -68,23 +72,27 @@ class MixedModel(NullModel):
     def fit(self, picks: Picks, also: np.ndarray | None = None) -> Plan[Working]:
         """`also` are further predictors whose own tests should be accurate."""
         trait, state = self.trait, self._state
-        if state.linear is None:
-            state.linear = (
-                self.like.linear if self.like else trait.null.coef @ fixed_terms(trait.null.basis)
-            )
+        if state.linear is None or state.trait is None:
+            state.linear = self.like.linear if self.like else trait.null_linear
+            widened = trait.response.widened(state.linear, len(trait.null.coef))
+            state.trait = self.like.trait if self.like else trait.weighted_as(widened)
         # Under a link each step would need its own decomposition, so only the last is exact.
         roughly = trait.response.linked and self.exact and len(trait.rows) > ROUGH_FROM
         for _ in range(MOST_LINEARISATIONS):
-            start, exact = Working.at(trait, picks, state.linear), self.exact and not roughly
+            start, exact = Working.at(state.trait, picks, state.linear), self.exact and not roughly
             working = replace(start, covariance=(yield from self._covariance(start, also, exact)))
             if (roots := working.covariance.roots) is None:
                 break
             change = np.linalg.norm(roots * (working.linear - state.linear)) / np.linalg.norm(roots)
+            if trait.response.dispersed and not self.like:
+                family = state.trait.response.rescaled(state.linear, _error_variance(working))
+                moved = np.mean(np.abs(roots**2 / family.variances(state.linear) - 1))
+                state.trait, change = trait.weighted_as(family), max(change, moved)
             state.linear = working.linear if change < SETTLED else _mode(working)
             if change < SETTLED:
                 break
         if exact != self.exact:
-            start = Working.at(trait, picks, state.linear)
+            start = Working.at(state.trait, picks, state.linear)
             working = replace(start, covariance=(yield from self._covariance(start, also, True)))
         return working
 
@@ -128,7 +136,7 @@ class MixedModel(NullModel):
         return covariance
 
     def heritability(self, working: Working) -> Heritability:
-        covariance, noise = working.covariance, self.trait.response.noise_variance
+        covariance, noise = working.covariance, working.trait.response.noise_variance()
         assert covariance.spectrum is not None
         coordinates, ratio = _weighted(working) @ covariance.vectors.T, covariance.ratio
         reml = Reml(coordinates, covariance.values, covariance.spectrum, working.ridge, working.df)
@@ -156,14 +164,12 @@ class MixedModel(NullModel):
 
     def ranked(self, working: Working, gathered: Gathered) -> tuple[np.ndarray, np.ndarray]:
         """With the denominators from the whole covariance."""
-        order, columns = gathered.ranked[0], gathered.columns(self.trait.rows)
-        scores, step = np.empty(len(order)), max((1 << 22) // len(columns.rows), 16)
-        for start in range(0, len(order), step):
-            run = slice(start, start + step)
-            found = working.regression(columns.decode(order[run]), [])
-            scores[run] = found.cov / np.sqrt(found.squares) / working.length
-        again = np.argsort(-np.abs(scores).round(9), kind="stable")
-        return order[again], scores[again]
+
+        def score(values: np.ndarray) -> np.ndarray:
+            found = working.regression(values, [])
+            return found.cov / np.sqrt(found.squares) / working.length
+
+        return self._rescored(gathered, score)
 
     def penalised(self, working: Working) -> tuple[Scaling, Problem]:
         """G = X'PX / n and c = X'Py / n, with P = V^-1 less the covariates' part."""
@@ -209,6 +215,16 @@ def _weighted(working: Working) -> np.ndarray:
     return both if working.covariance.roots is None else both * working.covariance.roots
 
 
+def _error_variance(working: Working) -> float:
+    """By REML, together with the ratio. It is 1 if the weights have the right overdispersion."""
+    covariance, df = working.covariance, max(len(working.response) - len(working.design), 1)
+    assert covariance.spectrum is not None
+    coordinates = _weighted(working) @ covariance.vectors.T
+    reml = Reml(coordinates, covariance.values, covariance.spectrum, working.ridge, df)
+    free = replace(working, covariance=replace(covariance, ratio=reml.best(MOST_LINKED_RATIO)))
+    return float(np.clip(free.residual @ free.residual / df, 0.25, 4))
+
+
 def _mode(working: Working) -> np.ndarray:
     """Towards the penalised likelihood's maximum, with the ratio and the weights held.
 
@@ -226,7 +242,7 @@ def _mode(working: Working) -> np.ndarray:
 
     now = working.linear, working.coef, working.score
     for _ in range(25):
-        ahead = replace(working, response=now[0] + (family.y - family.mean(now[0])) / roots**2)
+        ahead = replace(working, response=now[0] + family.residual(now[0]) / roots**2)
         steps = [b - a for a, b in zip(now, (ahead.linear, ahead.coef, ahead.score), strict=True)]
         trials = [
             tuple(a + t * step for a, step in zip(now, steps, strict=True))

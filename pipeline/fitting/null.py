@@ -2,6 +2,7 @@
 `Workspace`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +30,8 @@ class NullModel:
     trait: Trait
     options: Options
     n_features: int
+
+    tile_values = 1 << 17  # that are rescored at a time
 
     @property
     def relaxation(self) -> float:
@@ -59,7 +62,24 @@ class NullModel:
         return self.first_query(False)
 
     def ranked(self, working: Working, gathered: Gathered) -> tuple[np.ndarray, np.ndarray]:
-        return gathered.ranked
+        return self.reported(gathered)
+
+    def reported(self, gathered: Gathered) -> tuple[np.ndarray, np.ndarray]:
+        """The first screen, with exact score tests where the scan's are only close."""
+        if not self.trait.response.coupled:
+            return gathered.ranked
+        working = Working.fit(self.trait, Picks.none(self.trait))
+        return self._rescored(gathered, working.exact_scores)
+
+    def _rescored(
+        self, gathered: Gathered, score: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        order, columns = gathered.ranked[0], gathered.columns(self.trait.rows)
+        scores, step = np.empty(len(order)), max(self.tile_values // len(columns.rows), 16)
+        for start in range(0, len(order), step):
+            scores[start : start + step] = score(columns.decode(order[start : start + step]))
+        again = np.argsort(-np.abs(scores).round(9), kind="stable")
+        return order[again], scores[again]
 
     def penalised(self, working: Working) -> tuple[Scaling, Problem]:
         """The solver's problem on the picks."""

@@ -20,6 +20,7 @@ from .loci import find_loci
 from .null import NullModel
 from .polygenic import polygenic
 from .rescreen import Tuner, rescreen
+from .review import reviewed
 from .search import support_limit
 from .significance import BySignificance, screen
 from .stability import stability
@@ -40,7 +41,7 @@ class Task:
             return screen(null)
         if self.name == "stability":
             return stability(null, partial(self.tuner, overview=False), **self.settings)
-        return self._fit(null)
+        return reviewed(null.trait, self._fit(null))
 
     def tuner(self, null: NullModel, overview: bool = True) -> Tuner:
         if null.options.criterion == "cv":

@@ -1,14 +1,15 @@
 """A mixed fit's score over all predictors, with its skill out of sample.
 
-The score is learned as a linear model of the trait's values. Under a link, its predictions of
-held-out samples then calibrate it.
+The score is learned as a linear model of the trait's values, or of its residuals if the values
+mean nothing without a companion. Under a link, its predictions of held-out samples then
+calibrate it.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from ..families import linear_version
+from ..families import general
 from ..families.base import Family, fixed_terms
 from ..records import Polygenic
 from .describe import empty_model
@@ -27,11 +28,15 @@ def polygenic(null: NullModel, selected: np.ndarray) -> Plan[Polygenic | None]:
     """None unless there is a polygenic term, and it is made of the input's own predictors."""
     if not isinstance(null, MixedModel):
         return None
-    trait, kinship = null.trait, null.kinship
+    trait = whole = null.trait
+    kinship = null.kinship
     if not isinstance(kinship, GenotypeKinship) or kinship.places is not None:
         return None
     if trait.response.linked:
-        null = replace(null, trait=replace(trait, response=linear_version(trait.response)))
+        trait = trait.weighted_as(trait.response.widened(trait.null_linear, len(trait.null.coef)))
+        family = trait.response
+        values = family.residual(trait.null_linear) if family.companion else family.y
+        null = replace(null, trait=replace(trait, response=general(values)))
     working = yield from null.fit(Picks.none(trait))
     choice, seed = kinship.choice(trait.rows)[0], null.options.seed
     if null.exact:
@@ -40,26 +45,32 @@ def polygenic(null: NullModel, selected: np.ndarray) -> Plan[Polygenic | None]:
         learned = yield from by_sweeps(trait, working, choice, kinship.data, seed, selected)
     fixed, slope = learned.fixed, 1.0
     if trait.response.linked:
-        fixed, slope = _calibrated(trait, null.trait, learned)
+        fixed, slope, unseen = _calibrated(trait, null.trait, learned)
+        learned = learned._replace(unseen=unseen) if trait.response.companion else learned
     base, arrays = empty_model(trait, fixed), (slope * learned.weight, learned.mean, learned.sd)
     return Polygenic(
-        base.intercept, base.covariates, learned.prior, _skill(trait, learned), *arrays
+        base.intercept, base.covariates, learned.prior, _skill(whole, learned), *arrays
     )
 
 
 def _skill(trait: Trait, learned: Learned) -> dict[str, float]:
-    """Under a link only ranks count, which calibration hardly changes."""
+    """Under a link, by ranks if the family has such a measure: calibration hardly changes them."""
     family, y = trait.response, trait.response.y
     held = family.subset(np.concatenate(learned.folds))
     skill = held.ranking_skill(learned.unseen)
     if not family.linked:
         means = np.concatenate([np.full(len(f), np.delete(y, f).mean()) for f in learned.folds])
         skill[family.skill] = 1 - held.deviance(learned.unseen) / held.deviance(means)
+    elif not skill:
+        skill[family.skill] = held.accuracy(learned.unseen, family.baseline()).value
     return {name: value for name, value in skill.items() if np.isfinite(value)}
 
 
-def _calibrated(trait: Trait, linear: Trait, learned: Learned) -> tuple[np.ndarray, float]:
-    """The fixed terms' coefficients, and the slope of what the score adds to the covariates' fit.
+def _calibrated(
+    trait: Trait, linear: Trait, learned: Learned
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """The fixed terms' coefficients, the slope of what the score adds to the covariates' fit, and
+    the held-out samples' linear scores.
 
     The covariates keep their null fit, which saw every sample, but for a common stretch. What the
     held-out samples would change in it without the score is their own noise, and is taken off.
@@ -67,7 +78,7 @@ def _calibrated(trait: Trait, linear: Trait, learned: Learned) -> tuple[np.ndarr
     terms, at = fixed_terms(trait.null.basis), np.concatenate(learned.folds)
     plain = []
     for fold in learned.folds:
-        design, y = np.delete(terms, fold, axis=1), np.delete(trait.response.y, fold)
+        design, y = np.delete(terms, fold, axis=1), np.delete(linear.response.y, fold)
         gram = design @ design.T + 1e-6 * np.eye(len(design))
         plain.append(np.linalg.solve(gram, design @ y) @ terms[:, fold])
     offset, held = trait.null.coef @ terms, trait.response.subset(at)
@@ -78,11 +89,15 @@ def _calibrated(trait: Trait, linear: Trait, learned: Learned) -> tuple[np.ndarr
     ridge = repeats * np.array([0.1, 4.0, 2.0])
     shift, stretch, more = _fit(held, design, offset[at] + added, ridge)
     if more <= -1:  # the score is worse than nothing
-        return trait.null.coef, 0.0
+        return trait.null.coef, 0.0, offset[at]
     noise, slope = _fit(held, design[:2], offset[at], ridge[:2]), usual * (1 + more)
     fixed = trait.null.coef * (1 + stretch - noise[1])
     fixed[0] = trait.null.coef[0] + shift - noise[0]
-    return fixed + slope * (learned.fixed - linear.null.coef), slope
+    return (
+        fixed + slope * (learned.fixed - linear.null.coef),
+        slope,
+        fixed @ terms[:, at] + (1 + more) * added,
+    )
 
 
 def _fit(family: Family, design: np.ndarray, offset: np.ndarray, ridge: np.ndarray) -> np.ndarray:
@@ -94,8 +109,8 @@ def _fit(family: Family, design: np.ndarray, offset: np.ndarray, ridge: np.ndarr
     coef = np.zeros(len(design))
     for _ in range(50):
         linear = offset + coef @ design
-        hessian = (design * family.variances(linear)) @ design.T + np.diag(ridge)
-        step = np.linalg.solve(hessian, design @ (family.y - family.mean(linear)) - ridge * coef)
+        hessian = family.information(linear).between(design, design) + np.diag(ridge)
+        step = np.linalg.solve(hessian, design @ family.residual(linear) - ridge * coef)
         coef = min((coef + t * step for t in (1, 0.3, 0.03)), key=loss)
         if np.abs(step).max() < 1e-7:
             break

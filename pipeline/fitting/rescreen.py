@@ -82,7 +82,7 @@ def first_screen(
 ) -> TraitResult:
     """A model with no predictors, which records the screen."""
     found, model = gathered.found, empty_model(null.trait)
-    order, scores = (values[: null.size] for values in ranked or gathered.ranked)
+    order, scores = (values[: null.size] for values in ranked or null.reported(gathered))
     kept = gathered.index[order]
     counts = replace(model.counts, **_count(found, kept))  # type: ignore[arg-type]
     if not len(kept):

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from ..errors import SisnetError, count
-from ..families.base import Family, NullFit
+from ..families.base import Family, NullFit, fixed_terms
 from ..records import Counts
 from .covariates import Covariates
 
@@ -21,6 +21,7 @@ class Trait:
     response: Family
     covariates: Covariates
     counts: Counts
+    companion: str | None = None  # the name of the response's second column
 
     @classmethod
     def bare(cls, response: Family) -> Self:
@@ -32,9 +33,21 @@ class Trait:
         response, covariates = self.response.subset(at), self.covariates.subset(at)
         return replace(self, rows=self.rows[at], response=response, covariates=covariates)
 
+    def weighted_as(self, response: Family) -> Self:
+        """With the same values under other variances, and the same null fit."""
+        if response is self.response:
+            return self
+        trait = replace(self, response=response)
+        vars(trait)["null"] = self.null
+        return trait
+
     @cached_property
     def null(self) -> NullFit:
         return self.response.null_fit(self.covariates.basis_at(self.covariates))
+
+    @property
+    def null_linear(self) -> np.ndarray:
+        return self.null.coef @ fixed_terms(self.null.basis)
 
     @property
     def n(self) -> int:
@@ -65,7 +78,7 @@ class Trait:
                 "for a wrong value, or change its units."
             )
         self.response.check(who)
-        if self.null.residual.std() < self.response.least_residual * y.std():
+        if self.null.residual.std() < self.response.least_residual * self.response.spread():
             raise SisnetError(
                 f"{who} is fully explained by the covariates. Remove the covariate that copies or "
                 "separates it."

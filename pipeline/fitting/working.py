@@ -53,6 +53,10 @@ def room(trait: Trait) -> int:
     return max(DENSE_VALUES // len(trait.rows), 200)
 
 
+def _centred(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return rows - (rows @ weights / weights.sum())[:, None]
+
+
 class Tests(NamedTuple):
     """Chi-squares, a pick each, given all the others."""
 
@@ -77,20 +81,44 @@ class Working:
         family = trait.response
         if (weights := family.variances(linear)) is None:
             return cls(trait, picks, Covariance(), family.y - offset, offset)
-        response = linear - offset + (family.y - family.mean(linear)) / weights
+        response = linear - offset + family.residual(linear) / weights
         return cls(trait, picks, Covariance(np.sqrt(weights)), response, offset)
 
     @classmethod
-    def fit(cls, trait: Trait, picks: Picks, offset: np.ndarray | float = 0.0) -> Self:
-        """With independent samples: by Newton's method, halving any step that does not gain."""
-        now = cls.at(trait, picks, trait.null.coef @ fixed_terms(trait.null.basis) + offset, offset)
-        design, coef = now.design, np.append(trait.null.coef, np.zeros(len(picks.column)))
+    def fit(cls, trait: Trait, picks: Picks) -> Self:
+        """With independent samples. Any overdispersion is estimated in turn with the fit."""
+        family = trait.response
+        if not family.dispersed:
+            return cls._maximised(trait, picks, 0.0)
+        linear, coef, n_terms = trait.null_linear, None, len(trait.null.coef) + len(picks.column)
+        for _ in range(3):
+            widened = trait.weighted_as(family.widened(linear, n_terms))
+            now = cls._maximised(widened, picks, 0.0, coef)
+            linear, coef = now.linear, now.coef
+        return now
+
+    @classmethod
+    def _maximised(
+        cls, trait: Trait, picks: Picks, offset: np.ndarray | float, start: np.ndarray | None = None
+    ) -> Self:
+        """By Newton's method, halving any step that does not gain."""
+        family, coef = trait.response, np.append(trait.null.coef, np.zeros(len(picks.column)))
+        now = cls.at(trait, picks, trait.null_linear + offset, offset)
+        design = now.design
+        if start is not None:
+            now = cls.at(trait, picks, (coef := start) @ design + offset, offset)
 
         def loss(values: np.ndarray) -> float:
             return trait.response.deviance(values @ design + offset) + now.ridge @ values**2
 
         for _ in range(50 * trait.response.linked):
-            step, before = now.coef - coef, loss(coef)
+            if family.coupled:
+                linear = coef @ design + offset
+                gradient = design @ family.residual(linear) - now.ridge * coef
+                step = family.information(linear).inverse(design, now.ridge) @ gradient
+            else:
+                step = now.coef - coef
+            before = loss(coef)
             while (after := loss(coef + step)) > before + 1e-9 and np.abs(step).max() > 1e-9:
                 step /= 2
             now = cls.at(trait, picks, (coef := coef + step) @ design + offset, offset)
@@ -166,8 +194,36 @@ class Working:
     @property
     def effects(self) -> tuple[np.ndarray, np.ndarray]:
         """The picks' standardised coefficients and standard errors."""
-        variances = self.dispersion * self.inverse.diagonal()[self.n_fixed :]
-        return self.coef[self.n_fixed :], np.sqrt(variances)
+        variances = self.dispersion * self.inverse.diagonal()
+        if self.trait.response.coupled:  # add what the diagonal weights leave out
+            variances = variances + (self._exact_inverse - self._plain_inverse).diagonal().clip(0)
+        return self.coef[self.n_fixed :], np.sqrt(variances[self.n_fixed :])
+
+    @cached_property
+    def _plain_inverse(self) -> np.ndarray:
+        """With any polygenic part held."""
+        return replace(self, covariance=Covariance(self.covariance.roots)).inverse
+
+    @cached_property
+    def _exact_inverse(self) -> np.ndarray:
+        """Likewise, from the whole of a coupled family's information."""
+        return self.trait.response.information(self.linear).inverse(self.design, self.ridge)
+
+    def _efficient(self, values: np.ndarray) -> np.ndarray:
+        """As `residualised`, but exact for a coupled family."""
+        if not self.trait.response.coupled:
+            return self.residualised(values)
+        information = self.trait.response.information(self.linear)
+        values = (
+            values - information.between(values, self.design) @ self._exact_inverse @ self.design
+        )
+        return _centred(values, information.weights)
+
+    def exact_scores(self, values: np.ndarray) -> np.ndarray:
+        """Other predictors' score tests under a link, over sqrt(n), with independent samples."""
+        family, adjusted = self.trait.response, self._efficient(values)
+        squares = np.maximum(family.information(self.linear).squares(adjusted), 1e-300)
+        return adjusted @ family.residual(self.linear) / np.sqrt(squares) / self.length
 
     def adjusted(self) -> np.ndarray:
         """Each pick as a combination of the design: itself, less its fit on all the other terms."""
@@ -182,7 +238,7 @@ class Working:
         """Refitted with independent samples, with any polygenic part held as an offset."""
         others = self.picks.take(np.delete(np.arange(len(self.picks.column)), j))
         polygenic = self.linear - self.coef @ self.design if self.covariance.ratio else self.offset
-        return Working.fit(self.trait, others, polygenic)
+        return Working._maximised(self.trait, others, polygenic)
 
     @cached_property
     def tests(self) -> Tests:
@@ -201,20 +257,25 @@ class Working:
             )
             rests = self.errors + coef[:, None] * adjusted
         else:
-            rests, plain = (
-                self.linear - coef[:, None] * adjusted,
-                replace(self, covariance=Covariance(self.covariance.roots)),
-            )
-            shares = (plain.inverse.diagonal() / self.inverse.diagonal())[self.n_fixed :]
+            if family.coupled and not self.covariance.ratio:
+                exact = (self._exact_inverse / self._exact_inverse.diagonal()[:, None])[
+                    self.n_fixed :
+                ]
+                adjusted = _centred(exact @ self.design, family.variances(self.linear))
+            rests = self.linear - coef[:, None] * adjusted
+            shares = (self._plain_inverse.diagonal() / self.inverse.diagonal())[self.n_fixed :]
             moves = np.abs(coef) * np.abs(adjusted).max(axis=1, initial=0)
             for j in np.argsort(-moves)[: min(MOST_REFITS, np.count_nonzero(moves > 1))]:
                 rest = self.without(j)
                 rests[j], adjusted[j] = (
                     rest.linear,
-                    rest.residualised(self.picks.values[j, None])[0],
+                    rest._efficient(self.picks.values[j, None])[0],
                 )
-            scores = np.sum(adjusted * (family.y - family.mean(rests)), axis=1)
-            nominal = shares * scores**2 / np.sum(adjusted**2 * family.variances(rests), axis=1)
+            nominal = shares * [
+                (x @ family.residual(rest)) ** 2
+                / max(family.information(rest).squares(x[None])[0], 1e-300)
+                for x, rest in zip(adjusted, rests, strict=True)
+            ]
             z = np.sign(z) * np.sqrt(nominal)
         factors = [
             family.tail_factors(rests[j], adjusted[j, None], z[[j]])[0] for j in range(len(z))

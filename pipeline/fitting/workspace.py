@@ -107,7 +107,7 @@ class Workspace:
         linear = fixed @ fixed_terms(self.basis)
         for run, values in self._row_blocks(self.members[stage.support]):
             linear[run] += coef @ values / stage.path.scale[stage.step]
-        residual, basis = response.y - response.mean(linear), self.basis
+        residual, basis = response.residual(linear), self.basis
         return residual - residual.mean() - (basis @ residual) @ basis
 
     def gradient(self, stage: Stage) -> np.ndarray:

@@ -210,8 +210,19 @@ class Polygenic(Record):
 class Training(Record):
     """A trait's training set."""
 
-    mean: float  # of the trait, as coded and transformed
+    mean: float  # of the trait, as coded and transformed; with an offset, where that is zero
     members: np.ndarray | None  # a bit for each of the input's samples, by `np.packbits`
+
+
+@dataclass(frozen=True)
+class Survival(Record):
+    """Kaplan-Meier curves of the training samples, in groups of rising risk."""
+
+    group: np.ndarray  # these three have a value for each step of each curve
+    time: np.ndarray
+    share: np.ndarray  # that survives this time
+    samples: np.ndarray  # and these two for each group
+    events: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -246,6 +257,9 @@ class TraitResult:
     error_rate: ErrorRate | None = None
     polygenic: Polygenic | None = None
     training: Training | None = None
+    companion: str | None = None  # the name of the event's or the offset's column
+    measures: Mapping[str, float] = field(default_factory=dict)  # the family's own, of this fit
+    survival: Survival | None = None
 
     def columns_mentioned(self) -> list[int]:
         tables = self.effects, self.stability, self.screen, self.path, self.loci, self.regions

@@ -26,8 +26,10 @@ _DETAILS = {
     "path": records.CoefficientPath,
     "curve": records.Curve,
     "regions": records.Regions,
+    "survival": records.Survival,
 }
 _POLYGENIC = ("intercept", "covariates", "prior", "skill", "group", "digest")
+_OPTIONAL = ("companion", "measures")
 _INTERVAL = ("ci_low", "ci_high")
 _LOCI = ("lead", "column", "pip", "neg_log10_p", "r2")
 
@@ -94,6 +96,7 @@ def write_trait(result: TraitResult) -> tuple[Json, Arrays]:
         "error_rate": result.error_rate and vars(result.error_rate),
         "polygenic": result.polygenic and _write_polygenic(result.polygenic),
         "training": None,
+        **{key: getattr(result, key) for key in _OPTIONAL if getattr(result, key)},
     }
     tables = {table: vars(record) for table in _DETAILS if (record := getattr(result, table))}
     arrays = {_key(table, k): v for table, named in tables.items() for k, v in named.items()}
@@ -193,6 +196,7 @@ def read_trait(trait: Json, arrays: Arrays) -> TraitResult:
         error_rate=trait["error_rate"] and records.ErrorRate(**trait["error_rate"]),
         polygenic=trait["polygenic"] and _read_polygenic(trait["polygenic"]),
         training=training,
+        **{key: trait[key] for key in _OPTIONAL if key in trait},
     )
 
 

@@ -118,7 +118,7 @@ def summary(model: TraitResult, names: Names) -> Columns:
         row |= _fields(about, ("inflation_before", "inflation_after"))
     if whole := model.polygenic:
         row |= {"prior": whole.prior} | {f"expected_{k}": v for k, v in whole.skill.items()}
-    return {name: [value] for name, value in row.items()}
+    return {name: [value] for name, value in (row | dict(model.measures)).items()}
 
 
 def _fields(record: object, names: Sequence[str]) -> dict[str, Any]:

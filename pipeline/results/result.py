@@ -137,13 +137,16 @@ class Result(View):
         client: Any = None,
         quiet: bool = False,
         sparse_only: bool = False,
+        offset: Any = None,
     ) -> np.ndarray:
-        """The trait, or the probability of being a case, in the order of the data's samples.
+        """The trait, the probability of being a case, the hazard ratio to the average training
+        sample, or the expected count, in the order of the data's samples.
 
         Of shape (samples,) for one trait, and (samples, traits) for several. A mixed fit uses its
-        weights of all predictors, or with `sparse_only` just the selected ones.
+        weights of all predictors, or with `sparse_only` just the selected ones. `offset` is a
+        vector, or a column of `covariates`; by default the one that is named as in the fit.
         """
-        table = self._predictions(data, covariates, client, quiet, sparse_only)
+        table = self._predictions(data, covariates, client, quiet, sparse_only, offset)
         values = table["prediction"].reshape(len(self.traits), -1)
         return values[0] if len(self.traits) + len(self.failures) == 1 else values.T
 
@@ -155,9 +158,10 @@ class Result(View):
         client: Any = None,
         quiet: bool = False,
         sparse_only: bool = False,
+        offset: Any = None,
     ) -> "DataFrame":
-        """`predict` with sample ids, and with the linear score where a trait is binary."""
-        return frame(self._predictions(data, covariates, client, quiet, sparse_only))
+        """`predict` with sample ids, and with the linear score unless that is the prediction."""
+        return frame(self._predictions(data, covariates, client, quiet, sparse_only, offset))
 
     def evaluate(
         self,
@@ -169,14 +173,19 @@ class Result(View):
         client: Any = None,
         quiet: bool = False,
         sparse_only: bool = False,
+        event: Any = None,
+        offset: Any = None,
     ) -> "DataFrame":
-        """The R2 of `predict`, or the AUC for a binary trait, with a 95% interval.
+        """The skill of `predict`, with a 95% interval: R2; or the AUC for a binary trait, the
+        C-index for a survival time, and the share of deviance explained for a count.
 
         A row for each trait and `group` of samples: "held out", "training", or "unknown" where
-        ids do not tell. `y` is as for `sisnet.fit`, and `trait` picks among its columns.
+        ids do not tell. `y`, `event` and `offset` are as for `sisnet.fit`, and `trait` picks
+        among the columns of `y`.
         """
         scorer = self._scorer(data, quiet, sparse_only)
-        return frame(scorer.truth(y, trait).skill(scorer.linear(covariates, client)))
+        truth = scorer.truth(y, trait, covariates, event=event, offset=offset)
+        return frame(truth.skill(scorer.linear(covariates, client)))
 
     def save(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, report: bool = True
@@ -249,7 +258,8 @@ class Result(View):
         return Scorer(scores, opened, messages, opened is not data)
 
     def _predictions(
-        self, data: Any, covariates: Any, client: Any, quiet: bool, sparse_only: bool
+        self, data: Any, covariates: Any, client: Any, quiet: bool, sparse_only: bool, offset: Any
     ) -> Table:
         scorer = self._scorer(data, quiet, sparse_only)
-        return scorer.table(scorer.linear(covariates, client))
+        offsets = scorer.offsets(offset, covariates)
+        return scorer.table(scorer.linear(covariates, client) + offsets)

@@ -26,8 +26,13 @@ _SCORES = {
     "r2": "R2",
     "r2_of_covariates": "R2 of the covariates alone",
     "auc": "AUC",
+    "c_index": "C-index",
     "deviance_explained": "share of deviance explained",
     "deviance_explained_of_covariates": "share explained by the covariates alone",
+}
+_MEASURES = {
+    "training_c_index": "C-index {:.3f} in the training samples, which flatters the model.",
+    "dispersion": "Dispersion {:.2f} about this model (1 is none). All tests allow for it.",
 }
 
 
@@ -98,6 +103,10 @@ def findings(model: TraitResult, names: Names) -> list[str]:
         f"Stopped after {count(model.search.passes, 'pass')}: {model.search.stopped}.",
     ]
     lines[1:1] = polygenic(model) + whole_score(model)
+    if size or model.covariates or "dispersion" in model.measures:
+        lines += [
+            text.format(model.measures[k]) for k, text in _MEASURES.items() if k in model.measures
+        ]
     if rate:
         lines.append(
             f"A locus needs p < {10**-rate.neg_log10_p:.2g}: the predictors count as "

@@ -28,7 +28,7 @@ def covariate_part(models: Sequence[TraitResult], given: Any, engine: Engine) ->
             )
             for model in models:
                 _check_average(model, messages)
-        elif given is not None:
+        elif given is not None and not any(model.companion for model in models):
             messages.note("The model has no covariates, so those given are not used.")
         return part
     table = Joined(given, "covariate", list(categorical), data.samples, data.n_samples, messages)
@@ -73,6 +73,6 @@ def _check_average(model: TraitResult, messages: Messages) -> None:
     if any("covariate separates" in warning for warning in model.warnings):
         messages.warn(
             f"A covariate separated some samples in the fit of {model.trait!r}, so where "
-            "covariates take their means the probabilities are far from true. Give every sample's "
+            "covariates take their means the predictions are far from true. Give every sample's "
             "covariates, or use only the order of the linear scores."
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import SisnetError, count, some
 from ..families import family_named
+from ..fitting.companions import names_among
 from ..fitting.engine import Engine, ask
 from ..messages import Messages
 from ..records import Run, TraitResult
@@ -19,7 +20,10 @@ from ..screening.visits import Visit
 from ..sources.base import Dataset, Features, labels
 from ..sources.concat import Concat
 from ..sources.multiallelic import alt_shares
+from ..tables.names import mentioned
+from ..tables.table import as_table
 from .alleles import wanted_alts
+from .beside import Beside
 from .covariates import covariate_part
 from .joins import marked
 from .locating import locate
@@ -57,8 +61,25 @@ class Scorer:
                 "scale: normal scores, not the trait's own units."
             )
 
-    def truth(self, y: Any, traits: Any) -> Truth:
-        return Truth(self.run, self.data, y, traits, self.messages)
+    def truth(self, y: Any, traits: Any, covariates: Any, **given: Any) -> Truth:
+        """`given` are any of `options.COMPANIONS`."""
+        return Truth(self.run, self.data, y, traits, covariates, given, self.messages)
+
+    def offsets(self, given: Any, *sources: Any) -> np.ndarray | float:
+        """What to add to `linear`. `sources` are the tables that may hold them."""
+        return Beside({"offset": given}, sources, self.data, self.messages).offsets(self.run.traits)
+
+    def only_offsets(self, y: Any, given: Any) -> bool:
+        """Whether a table is there for its offsets, and has none of the traits to judge by."""
+        models = self.run.traits
+        if family_named(models[0].family).companion != "offset":
+            return False
+        offsets = names_among(given) or [model.companion for model in models if model.companion]
+        traits = [model.trait for model in models]
+        names = as_table(y, "y", self.data.samples, self.messages, wanted=offsets + traits).names
+        if only := bool(mentioned(names, offsets)) and not mentioned(names, traits):
+            self.messages.note(f"{y} has no column named {some(traits)}, so no skill is measured.")
+        return only
 
     def linear(self, covariates: Any, client: Any) -> np.ndarray:
         """(traits, samples). A missing value, or an absent predictor, takes its training mean."""

@@ -7,7 +7,8 @@ import numpy as np
 from ..errors import SisnetError, count, some
 from ..families import family_named
 from ..families.base import Family
-from ..fitting.cohort import names_of, trait_column
+from ..fitting.cohort import names_of
+from ..fitting.companions import Companion, names_among, paired, trait_column
 from ..messages import Messages
 from ..records import Run, SampleIds, TraitResult
 from ..sources.base import Dataset
@@ -15,9 +16,11 @@ from ..tables.ids import counts_rows
 from ..tables.join import align, by_sample, is_absent, keys, other_families
 from ..tables.names import expand, mentioned
 from ..tables.table import Samples, Table, as_table
+from .beside import Beside
 
 COLUMNS = ("trait", "group", "samples", "measure", "value", "ci_low", "ci_high")
-_STAND_INS = {"y", "PHENO1"}  # the names of a column that was given none
+_STAND_INS = {"y", "y1", "PHENO1"}  # the names of a column that was given none
+_MEASURES = {"c_index": "C-index", "deviance_explained": "share of deviance explained"}
 _GROUPS = {
     "held out": "held-out {}",
     "training": "{} of the training set, which flatters the model",
@@ -36,24 +39,45 @@ def sample_ids(data: Dataset) -> SampleIds | None:
 class Truth:
     """The known values of a run's traits, for the samples of `data`."""
 
-    def __init__(self, run: Run, data: Dataset, y: Any, traits: Any, messages: Messages) -> None:
+    def __init__(
+        self,
+        run: Run,
+        data: Dataset,
+        y: Any,
+        traits: Any,
+        covariates: Any,
+        given: dict[str, Any],
+        messages: Messages,
+    ) -> None:
         self.run, self.data, self.messages = run, data, messages
         wanted = names_of(traits) or [model.trait for model in run.traits]
-        table = as_table(y, "y", data.samples, messages, wanted=wanted)
-        columns = self._columns(table, names_of(traits))
+        family = family_named(run.traits[0].family)
+        second = given.get(family.companion or "")
+        apart = names_among(second) or [m.companion for m in run.traits if m.companion]
+        table = as_table(y, "y", data.samples, messages, wanted=wanted + apart)
+        two = not table.in_file and len(table.names) == 2 and not mentioned(table.names, apart)
+        if family.companion and family.needs_companion and second is None and two:
+            given = given | {family.companion: (apart := [paired(family, table, messages)])}
+        columns = self._columns(table, names_of(traits), mentioned(table.names, apart))
         rows = align(table, list(columns.values()), data.samples, data.n_samples, messages)
-        self.known = {i: self._coded(run.traits[i], table, at, rows) for i, at in columns.items()}
+        models = [run.traits[i] for i in columns]
+        seconds = Beside(given, [table, covariates], data, messages).of(models)
+        self.known = {
+            i: self._coded(run.traits[i], table, at, rows, one)
+            for (i, at), one in zip(columns.items(), seconds, strict=True)
+        }
         if not any(len(rows) for rows, _ in self.known.values()):
             raise SisnetError(f"{table.origin}: none of the scored samples has a value.")
 
-    def _columns(self, table: Table, wanted: list[str]) -> dict[int, int]:
+    def _columns(self, table: Table, wanted: list[str], apart: list[int]) -> dict[int, int]:
         """The table's column for each trait. A lone trait may go by another name there."""
         traits = [model.trait for model in self.run.traits]
         wanted = expand(table.names, wanted)
         alone = len(traits) + len(self.run.failures) == 1
-        unnamed = len(table.names) == 1 and not _STAND_INS.isdisjoint([*traits, *table.names])
+        rest = [name for i, name in enumerate(table.names) if i not in apart]
+        unnamed = len(rest) == 1 and not _STAND_INS.isdisjoint([*traits, *rest])
         if alone and (len(wanted) == 1 or (unnamed and not wanted)):
-            at = table.find(wanted[0]) if wanted else 0
+            at = table.find((wanted or rest)[0])
             if table.in_file and table.names[at] != traits[0]:
                 self.messages.note(f"The model of {traits[0]!r} is judged by {table.names[at]!r}.")
             return {0: at}
@@ -72,16 +96,30 @@ class Truth:
         return {i: table.find(traits[i]) for i in chosen}
 
     def _coded(
-        self, model: TraitResult, table: Table, at: int, lines: np.ndarray
+        self,
+        model: TraitResult,
+        table: Table,
+        at: int,
+        lines: np.ndarray,
+        companion: Companion | None,
     ) -> tuple[np.ndarray, Family]:
         """The samples that have a value, and their values as the fit would have coded them."""
         messages, name = self.messages, table.names[at]
         values = table.values(at, messages, used=lines[lines >= 0], none_is_level=False)
         rows = np.flatnonzero(~is_absent(by_sample(values, lines)))
-        column = trait_column(table, name, values, lines[rows], messages)
-        response = family_named(model.family).code(column)
+        family = family_named(model.family)
+        if companion:
+            rows = companion.having(rows, messages, "they are not judged")
+        elif model.companion:
+            raise SisnetError(
+                f"{table.origin}: to judge {model.trait!r} it needs the {family.companion} "
+                f"{model.companion!r} too. If that has another name, give --{family.companion}."
+            )
+        response = family.code(trait_column(table, name, values, lines[rows], messages))
         coded = ~np.isnan(response.y)
         rows, response = rows[coded], response.subset(coded)
+        if companion:
+            response = response.accompanied(companion.column(rows, messages))
         if lacking := self.data.n_samples - len(rows):
             messages.note(f"{name!r} has no value for {count(lacking, 'scored sample')}.")
         if not set(response.classes or ()) <= set(model.classes or ()):
@@ -140,5 +178,7 @@ def in_words(table: dict[str, list[Any]]) -> list[str]:
         who = _GROUPS[group].format("sample" if size == 1 else "samples")
         interval = f"95% interval {low:.3f} to {high:.3f}" if low == low else "no interval"
         figure = f"{value:.3f} ({interval})" if value == value else "is undefined"
-        lines.append(f"{trait}: {measure.upper()} {figure} in {size:,} {who}.")
+        lines.append(
+            f"{trait}: {_MEASURES.get(measure, measure.upper())} {figure} in {size:,} {who}."
+        )
     return lines

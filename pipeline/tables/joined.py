@@ -16,7 +16,7 @@ from .names import expand, find
 from .table import Samples, Table, as_table
 
 
-def _several(given: Any, n_samples: int) -> list[Any]:
+def several(given: Any, n_samples: int) -> list[Any]:
     """A list of paths or frames is several tables. Any other list is a column."""
     if not (isinstance(given, list | tuple) and given):
         return [given]
@@ -43,7 +43,7 @@ class Joined:
     ) -> None:
         self.messages, self.role = messages, role
         self.tables: list[Table] = []
-        for one in _several(given, n_samples):
+        for one in several(given, n_samples):
             self.tables.append(
                 self._checked(as_table(one, role, samples, messages, wanted=wanted or None))
             )

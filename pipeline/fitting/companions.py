@@ -1,0 +1,128 @@
+"""A trait's second column: the events beside survival times, or the offset beside counts."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import SisnetError, count, some
+from ..families.base import Column, Family
+from ..messages import Messages
+from ..sources.base import Dataset
+from ..tables.join import align, by_sample, is_absent
+from ..tables.joined import several
+from ..tables.names import expand, mentioned
+from ..tables.table import Table, as_table
+
+
+def trait_column(
+    table: Table, name: str, values: np.ndarray, lines: np.ndarray, messages: Messages
+) -> Column:
+    """Of a table's `values`, those on the `lines` in use."""
+    return Column(
+        name,
+        values[lines],
+        values,
+        table.plink_style,
+        lambda i: table.place(int(lines[i])),
+        messages.note,
+    )
+
+
+class Companion(NamedTuple):
+    table: Table
+    at: int
+    rows: np.ndarray  # the table's row for each sample, or -1
+
+    @property
+    def name(self) -> str:
+        return self.table.names[self.at]
+
+    def _values(self, samples: np.ndarray, messages: Messages) -> np.ndarray:
+        used = self.rows[samples]
+        return self.table.values(self.at, messages, used=used[used >= 0], none_is_level=False)
+
+    def having(self, samples: np.ndarray, messages: Messages, otherwise: str) -> np.ndarray:
+        """Those of the `samples` that have a value. `otherwise` is what becomes of the rest."""
+        absent = is_absent(by_sample(self._values(samples, messages), self.rows))[samples]
+        if absent.any():
+            lacking = count(int(absent.sum()), "sample")
+            messages.note(f"{self.name!r} is missing for {lacking}: {otherwise}.")
+        return samples[~absent]
+
+    def column(self, samples: np.ndarray, messages: Messages) -> Column:
+        values = self._values(samples, messages)
+        return trait_column(self.table, self.name, values, self.rows[samples], messages)
+
+
+def names_among(given: Any) -> list[str]:
+    """None, if what was given is the values themselves."""
+    named = isinstance(given, list | tuple) and all(isinstance(one, str) for one in given)
+    return [given] if isinstance(given, str) else list(given) if named else []
+
+
+def paired(family: type[Family], table: Table, messages: Messages) -> str:
+    """The companion's name, where the trait was given in Python as two columns."""
+    if not table.in_file and len(table.names) == 2:
+        at = family.companion_among(table.values(0, messages), table.values(1, messages))
+        if at is not None:
+            messages.note(
+                f"{table.origin}: {table.names[at]!r} is taken for the {family.companion}."
+            )
+            return table.names[at]
+    raise SisnetError(
+        f"--family {family.name} needs --{family.companion} NAME, a column beside the trait's. "
+        f"{table.origin} has {some(table.names, 20)}."
+    )
+
+
+def tables_in(
+    sources: Sequence[Any], names: list[str], data: Dataset, messages: Messages
+) -> Iterator[Table]:
+    """Each source is None, a table, or what `covariates` may be."""
+    for source in sources:
+        for one in () if source is None else several(source, data.n_samples):
+            yield as_table(one, "covariate", data.samples, messages, wanted=names)
+
+
+def look_up(
+    name: str, sources: Sequence[Any], data: Dataset, messages: Messages
+) -> Companion | None:
+    """In the first table that has it."""
+    for table in tables_in(sources, [name], data, messages):
+        if mentioned(table.names, [name]):
+            return _aligned(table, table.find(name), data, messages)
+    return None
+
+
+def _aligned(table: Table, at: int, data: Dataset, messages: Messages) -> Companion:
+    return Companion(table, at, align(table, [at], data.samples, data.n_samples, messages))
+
+
+def companions(
+    option: str,
+    given: Any,
+    n_traits: int,
+    sources: Sequence[Any],
+    data: Dataset,
+    messages: Messages,
+) -> list[Companion]:
+    """One for each trait. `given` names columns of the `sources`, or is a vector or a table."""
+    if names := [name for item in names_among(given) for name in expand([], [item])]:
+        found = {name: look_up(name, sources, data, messages) for name in dict.fromkeys(names)}
+        if absent := [name for name, one in found.items() if one is None]:
+            seen = [n for table in tables_in(sources, absent, data, messages) for n in table.names]
+            raise SisnetError(
+                f"--{option}: no column of --pheno or --covar is named {some(absent)}."
+                + f" They have {some(seen, 20)}." * bool(seen)
+            )
+        chosen = [one for name in names if (one := found[name])]
+    else:
+        table = as_table(given, option, data.samples, messages)
+        chosen = [_aligned(table, at, data, messages) for at in range(len(table.names))]
+    if len(chosen) not in (1, n_traits):
+        raise SisnetError(
+            f"--{option} gives {count(len(chosen), 'column')} for {count(n_traits, 'trait')}. Give "
+            "one for all, or one for each in the same order."
+        )
+    return chosen * (n_traits // len(chosen))
