@@ -74,8 +74,8 @@ class Poisson(LogLinearFamily):
         counts = column.not_negative("a count", "For other numbers, give --family gaussian.")
         if broken := np.count_nonzero(counts % 1):
             column.note(
-                f"Trait {column.name!r} has {count(broken, 'value')} that are not whole numbers. "
-                "They are used as they are, like averages of counts."
+                f"Trait {column.name!r} has {count(broken, 'fractional value')}, used as given, "
+                "like an average of counts."
             )
         return cls(counts)
 

@@ -56,9 +56,11 @@ class Companion(NamedTuple):
 
 
 def names_among(given: Any) -> list[str]:
-    """None, if what was given is the values themselves."""
+    """Empty if what was given is the values themselves, as words are that repeat often."""
+    if isinstance(given, str):
+        return [given]
     named = isinstance(given, list | tuple) and all(isinstance(one, str) for one in given)
-    return [given] if isinstance(given, str) else list(given) if named else []
+    return list(given) if named and len(given) < 10 * len(set(given)) else []
 
 
 def paired(family: type[Family], table: Table, messages: Messages) -> str:

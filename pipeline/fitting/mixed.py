@@ -139,7 +139,8 @@ class MixedModel(NullModel):
         covariance, noise = working.covariance, working.trait.response.noise_variance()
         assert covariance.spectrum is not None
         coordinates, ratio = _weighted(working) @ covariance.vectors.T, covariance.ratio
-        reml = Reml(coordinates, covariance.values, covariance.spectrum, working.ridge, working.df)
+        df = self.trait.n - 1 if self.trait.response.dispersed else working.df
+        reml = Reml(coordinates, covariance.values, covariance.spectrum, working.ridge, df)
         error = min(reml.standard_error(ratio) * noise / (ratio + noise) ** 2, 1.0)
         solver = "exact" if self.exact else "matrix-free"
         return Heritability(ratio / (ratio + noise), error, solver, self._state.n_passes)
