@@ -282,6 +282,7 @@ def test_a_file_cut_anywhere_is_refused(tmp_path, index):
         (lambda raw: raw + raw, "more follows the 9 variants"),
         (gzip.compress, "decompress this file first"),
         (lambda raw: raw[:20] + struct.pack("<I", 3 << 2) + raw[24:], "layout 3"),
+        (lambda raw: raw[:8] + bytes(4) + raw[12:], "BGEN file declares 13 samples and 0 variants"),
         (lambda raw: raw[:12] + struct.pack("<I", 2**31) + raw[16:], "claims 2,147,483,648"),
         (lambda raw: raw[:-2] + b"\xff\xff", "variant 9 has probabilities that add up to more"),
     ],

@@ -63,6 +63,11 @@ class Bgen(Dataset):
                 f"{location}: it has layout {self.layout} and compression {self.compression}, "
                 "which BGEN 1.1 to 1.3 do not define. If it is intact, write it again with qctool."
             )
+        if not (n_samples and n_variants):
+            raise SisnetError(
+                f"{location}: this BGEN file declares {n_samples:,} samples and {n_variants:,} "
+                "variants. If the program that wrote it was interrupted, run that again."
+            )
         super().__init__(location, n_samples, n_variants, np.float32)
         self.variant_bytes = (self.size - offset - 4) // n_variants + 1
         self.stride = _MARK_BYTES // self.variant_bytes + 1
