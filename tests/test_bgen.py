@@ -61,7 +61,7 @@ def random_variant(rng, ploidy, n_alleles, phased):
     return chances, dosages
 
 
-@pytest.mark.parametrize("bits", [3, 8, 10, 16, 23, 32])
+@pytest.mark.parametrize("bits", [3, 8, 10, 16, 28, 32])
 @pytest.mark.parametrize("compression", [None, "zlib", "zstd"])
 def test_dosages_are_those_of_the_probabilities(tmp_path, compression, bits):
     rng, n, truths = np.random.default_rng(bits), 71, []

@@ -121,6 +121,8 @@ def _layout_2(raw: np.ndarray, size: int, n_alleles: int, allele: int, out: np.n
         return _diploid(ploidies, values[:n_bytes].view(np.uint16), phased, out)
     if usual and bits == 16 and n_bytes == 4 * n:
         return _diploid(ploidies, values[:n_bytes].view(np.uint32), phased, out)
+    if n_alleles == 2 and allele == 0 and bits <= 28:
+        return _biallelic(ploidies, values, n_bytes, bits, phased, out)
     return _any(ploidies, values, n_bytes, bits, phased, n_alleles, allele, out)
 
 
@@ -140,6 +142,38 @@ def _diploid(ploidies: np.ndarray, words: np.ndarray, phased: int, out: np.ndarr
         rest = one + one - weight * np.float32(a) - np.float32(b)
         out[i] = np.float32(np.nan) if missing else (rest if rest > zero else zero) / one
     return ABOVE_ONE if not phased and largest > most + 1 else SOUND
+
+
+@strict
+def _bits(values: np.ndarray, at: int) -> int:
+    """The 56 bits or more from bit `at` on. The compiler makes one load of it."""
+    word: Any = 0
+    for byte in range(8):
+        word |= np.int64(values[np.uint64(at >> 3) + np.uint64(byte)]) << 8 * byte
+    return word >> (at & 7)
+
+
+@strict
+def _biallelic(
+    ploidies: np.ndarray, values: np.ndarray, n_bytes: int, bits: int, phased: int, out: np.ndarray
+) -> int:
+    """With two alleles, a sample has as many probabilities as it has chromosomes."""
+    one, at, largest = (1 << bits) - 1, 0, 0
+    for i in range(len(out)):
+        ploidy: Any = np.int64(ploidies[i] & 63)
+        if ploidy > 2:
+            return POLYPLOID
+        if at > 8 * n_bytes:
+            return MALFORMED
+        word, missing = _bits(values, at), ploidies[i] > 127 or not ploidy
+        a, b = word & one, word >> bits & one if ploidy == 2 else 0
+        copies = a + b if phased and ploidy == 2 else a + a + b
+        largest = max(largest, 0 if missing else a + b)
+        out[i] = np.nan if missing else max(2 * one - copies, 0) / one
+        at += ploidy * bits
+    if (at + 7) // 8 != n_bytes:
+        return MALFORMED
+    return ABOVE_ONE if not phased and largest > one + 1 else SOUND
 
 
 @strict
@@ -169,10 +203,7 @@ def _any(
             left = one
             low = high = 0  # an outcome's alleles, in the order 00, 01, 11, 02, or else 0, 1, 2
             for _ in range(n_stored):
-                word: Any = 0
-                for byte in range(5):
-                    word |= np.int64(values[np.uint64((at >> 3) + byte)]) << 8 * byte
-                value = word >> (at & 7) & one
+                value = _bits(values, at) & one
                 copies += value * (int(high == allele) + int(paired and low == allele))
                 low, high = (low + 1, high) if paired and low < high else (0, high + 1)
                 left -= value
