@@ -161,7 +161,7 @@ def test_it_goes_beside_another_format(tmp_path):
         [write(tmp_path / "x.bgen"), write_bed(tmp_path / "y", X[::-1].copy(), iid=IDS[::-1])]
     )
     np.testing.assert_array_equal(matrix(data), np.hstack([X, X]))
-    np.testing.assert_array_equal(data.read_columns(np.array([10, 13])).data.T, X[:, [1, 4]])
+    np.testing.assert_array_equal(data.read_columns(np.array([1, 4])).data.T, X[:, [1, 4]])
 
 
 def test_hard_calls_convert_to_two_bits(tmp_path):
