@@ -34,10 +34,10 @@ for (k in 0:4) {  # it refuses times of zero
 }"""
 
 
-def survival(rng, linear, follow_up=8.0):
+def survival(rng, linear, follow_up=8.0, digits=0):
     """Rounded times. By default about 40% are censored."""
     event, end = rng.exponential(5 * np.exp(-linear)), rng.exponential(follow_up, len(linear))
-    return {"y": np.minimum(event, end).round(), "event": event <= end}
+    return {"y": np.minimum(event, end).round(digits), "event": event <= end}
 
 
 def counts(rng, linear, mean=2.0, excess=0.0, exposure_sd=0.5, zeros=0.0):
@@ -50,7 +50,8 @@ def counts(rng, linear, mean=2.0, excess=0.0, exposure_sd=0.5, zeros=0.0):
 
 TRAITS = {
     "cox": survival,
-    "cox, 5% events": partial(survival, follow_up=0.26),
+    "cox, no ties": partial(survival, digits=9),
+    "cox, 5% events": partial(survival, follow_up=0.26, digits=2),
     "poisson": counts,
     "negative binomial, size 2": partial(counts, excess=0.5),
     "size 0.3, wide offset": partial(counts, mean=5, excess=1 / 0.3, exposure_sd=1.0),
@@ -75,7 +76,7 @@ def fit_all(data, traits, **options):
 
 def power(args, folder):
     X, data = genotypes(folder, 3000, 20_000, 0.05)
-    for name in ("cox", "poisson", "negative binomial, size 2"):
+    for name in args.kinds or ("cox", "poisson", "negative binomial, size 2"):
         rng, causes, traits = np.random.default_rng(args.seed), [], []
         for _ in range(args.traits or 20):
             causes.append(rng.choice(X.shape[1], 8, replace=False))
@@ -97,9 +98,9 @@ def power(args, folder):
 def null(args, folder):
     n, p = args.shape
     data = genotypes(folder, n, p, 0.002)[1]
-    for name, draw in TRAITS.items():
+    for name in args.kinds or TRAITS:
         rng = np.random.default_rng(args.seed)
-        traits = [draw(rng, np.zeros(n)) for _ in range(args.traits or 200)]
+        traits = [TRAITS[name](rng, np.zeros(n)) for _ in range(args.traits or 200)]
         for mode in args.modes:
             summary = fit_all(data, traits, **MODES[mode]).summary
             loci, picks = ((summary[key] > 0).sum() for key in ("loci", "selected"))
@@ -153,6 +154,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("part", choices=parts)
     parser.add_argument("--traits", type=int, help="of each kind (20 for power, 200 for null)")
+    parser.add_argument("--kinds", nargs="+", choices=TRAITS)
     parser.add_argument("--modes", nargs="+", choices=MODES, default=list(MODES)[:2])
     parser.add_argument("--shape", nargs=2, type=int, default=(1000, 5000), help="for null")
     parser.add_argument("--seed", type=int, default=0)

@@ -14,6 +14,7 @@ from .problem import Path, Penalty, Stop, warn_unless_converged
 TOLERANCE = 1e-9
 TUNING_TOLERANCE = 2e-4  # for paths; the chosen step is then solved in full
 MAX_ITERATIONS = 2_000
+FEW = 80  # predictors, which with `slack` are quicker to take all at once than as they enter
 SATURATED = 0.01  # a path ends when this share of the null deviance is left
 FIXED_RIDGE = 1e-10  # keeps the unpenalised terms finite when they separate the classes
 Coupling = Callable[[np.ndarray], np.ndarray]
@@ -97,6 +98,7 @@ class Glm:
     likelihood: Likelihood
     null_terms: np.ndarray | None = None  # from `fit_unpenalised`, as a warm start
     dispersion_per_loss: float = 0.0  # the dispersion is this times the loss, or at least 1
+    slack: float = 0.0  # the violation that a path may leave, once a step has been taken
 
     coarseness = 4.0
 
@@ -118,7 +120,10 @@ class Glm:
     def path(
         self, l1s: np.ndarray, penalty: Penalty, max_support: int, stop: Stop | None = None
     ) -> Path:
-        return self._follow(Descent(self), l1s, penalty, max_support, TUNING_TOLERANCE, stop)
+        descent = Descent(self)
+        if self.slack and len(self.features) <= FEW and np.isfinite(penalty.weights).all():
+            descent.admit(np.arange(len(self.features)))
+        return self._follow(descent, l1s, penalty, max_support, TUNING_TOLERANCE, stop)
 
     def polish(self, path: Path, step: int, penalty: Penalty) -> Path:
         descent = Descent(self)
@@ -136,9 +141,9 @@ class Glm:
         stop: Stop | None = None,
     ) -> Path:
         steps: list[tuple[np.ndarray, np.ndarray, float, float]] = []
-        supports = []
+        supports, slack = [], min(self.slack, 50 * tolerance) * (tolerance > TOLERANCE)
         for thresholds in penalty.thresholds(l1s):
-            violation = descent.minimise(thresholds, penalty.l2, tolerance)
+            violation = descent.minimise(thresholds, penalty.l2, tolerance, slack)
             if steps and np.count_nonzero(descent.coef) > limit:
                 break
             steps.append((descent.coef, descent.values[: len(self.terms)], descent.loss, violation))
@@ -224,7 +229,7 @@ class Descent:
             self.hessian -= self.coupled @ self.coupled.T / self.n_samples
             self.hessian[0, 0] += self.problem.null_hessian  # the intercept stays where it is
 
-    def _admit(self, columns: np.ndarray) -> None:
+    def admit(self, columns: np.ndarray) -> None:
         added, old = self.problem.features[columns], len(self.design)
         self.members = np.concatenate([self.members, columns])
         self.design = self.room[: old + len(columns)]
@@ -238,30 +243,38 @@ class Descent:
                 edge -= self.coupled @ self.coupled[old:].T / self.n_samples
             self.hessian = np.block([[self.hessian, edge[:old]], [edge.T]])
 
-    def minimise(self, thresholds: np.ndarray, l2: float, tolerance: float) -> float:
+    def minimise(
+        self, thresholds: np.ndarray, l2: float, tolerance: float, slack: float = 0.0
+    ) -> float:
         """Returns the KKT violation reached, relative to the outcome's standard deviation."""
         unit = np.sqrt(self.problem.null_hessian)
         violation = None
         while True:
-            if self.full_gradient is None:
-                self.full_gradient = self.problem.features @ self.residual / self.n_samples
-            gaps = np.abs(self.full_gradient) - thresholds
-            gaps[self.members] = 0
-            entering = np.flatnonzero(gaps > tolerance * unit)
-            if len(entering):
-                self._admit(entering[np.argsort(-gaps[entering])[: 16 + len(self.members)]])
+            if len(entering := self._entering(thresholds, tolerance * unit)):
+                self.admit(entering)
             elif violation is not None:
                 return violation / unit
-            violation = self._iterate(thresholds[self.members], l2, tolerance * unit)
+            violation = self._iterate(thresholds[self.members], l2, tolerance * unit, slack * unit)
 
-    def _iterate(self, thresholds: np.ndarray, l2: float, tolerance: float) -> float:
+    def _entering(self, thresholds: np.ndarray, tolerance: float) -> np.ndarray:
+        """The worst violators outside the working set."""
+        if len(self.members) == len(thresholds):
+            return self.members[:0]
+        if self.full_gradient is None:
+            self.full_gradient = self.problem.features @ self.residual / self.n_samples
+        gaps = np.abs(self.full_gradient) - thresholds
+        gaps[self.members] = 0
+        entering = np.flatnonzero(gaps > tolerance)
+        return entering[np.argsort(-gaps[entering])[: 16 + len(self.members)]]
+
+    def _iterate(self, thresholds: np.ndarray, l2: float, tolerance: float, slack: float) -> float:
         thresholds = np.concatenate([np.zeros(self.n_terms), thresholds])
         ridge = np.where(np.arange(len(thresholds)) < self.n_terms, 0.0, l2)
         ones, previous = np.ones(len(thresholds)), np.inf
         for _ in range(MAX_ITERATIONS):
             gradient = self.gradient - ridge * self.values
             violation = kkt_violation(gradient, self.values, 0.0, thresholds, ones)
-            if violation <= tolerance:
+            if violation <= tolerance or (violation <= slack and previous < np.inf):
                 break
             fresh = violation > 0.3 * previous or not len(self.hessian)
             if fresh:

@@ -1,6 +1,7 @@
 """What the families that are fitted by reweighted least squares share."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from .base import Design, Family, NullFit, Scoring, fixed_terms
 
 class LikelihoodFamily(Family):
     skill, linked, least_residual = "deviance_explained", True, 1e-4
+    evens_weights = False  # whether a rescan that is too large for any condition takes their mean
 
     @property
     @abstractmethod
@@ -66,6 +68,9 @@ class LikelihoodFamily(Family):
                 else np.linalg.norm(null.residual)
             )
             return Scoring(null.residual / length, null.basis)
+        if len(given) and not n_kept and self.evens_weights:
+            length = np.sqrt(dispersion * fitted.sum())
+            return Scoring((likelihood.y - fitted) / length, null.basis)
         roots = np.sqrt(weights := likelihood.variances(fitted) / unit)
         basis = np.linalg.qr((terms[: 1 + len(null.basis) + n_kept] * roots).T)[0].T * roots
         target = (likelihood.y - fitted) / np.sqrt(len(fitted) * dispersion * unit)
@@ -89,7 +94,7 @@ class LikelihoodFamily(Family):
 class LogLinearFamily(LikelihoodFamily):
     """The linear score is the log of a rate."""
 
-    reviews = True
+    reviews = evens_weights = True
 
     @staticmethod
     def mean(linear: Any) -> Any:
@@ -97,6 +102,16 @@ class LogLinearFamily(LikelihoodFamily):
 
     def fitted(self, linear: np.ndarray) -> np.ndarray:
         return self.likelihood.evaluate(linear)[0]
+
+    def problem(self, design: Design, null: NullFit, rescale: str) -> Glm:
+        """Paths need only be right to a fraction of the gradient's own standard error."""
+        fitted, loss = self.likelihood.evaluate(null.coef @ fixed_terms(null.basis))
+        dispersion = self.dispersion(fitted, len(null.coef))
+        return replace(
+            super().problem(design, null, rescale),
+            dispersion_per_loss=dispersion / loss if self.dispersed else 0.0,
+            slack=0.15 * np.sqrt(dispersion / len(self.y)),
+        )
 
     def spread(self) -> float:
         return float(np.sqrt(self.likelihood.null_variance))

@@ -15,7 +15,7 @@ from ..errors import SisnetError, count
 from ..solvers.glm import Glm
 from ..solvers.problem import Path, Problem
 from ..solvers.tails import SMALLEST_Z, Cumulants, ignoring_slight, tail_factors
-from .base import Accuracy, Column, Design, NullFit, Review, explained, fixed_terms
+from .base import Accuracy, Column, NullFit, Review, explained
 from .likelihood import LogLinearFamily
 
 MIN_POSITIVE = 3
@@ -158,11 +158,6 @@ class Poisson(LogLinearFamily):
     def noise_variance(self) -> float:
         """Of the log of a log-normal value with the counts' coefficient of variation."""
         return float(np.log1p(1 / self.y.mean() + self.likelihood.excess))
-
-    def problem(self, design: Design, null: NullFit, rescale: str) -> Glm:
-        fitted, loss = self.likelihood.evaluate(null.coef @ fixed_terms(null.basis))
-        per_loss = self.dispersion(fitted, len(null.coef)) / loss
-        return replace(super().problem(design, null, rescale), dispersion_per_loss=per_loss)
 
     def sampling_variance(self, problem: Problem, solved: Path, residual_df: float) -> float:
         """A mixed model's problem has the overdispersion in its weights."""

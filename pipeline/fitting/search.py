@@ -67,6 +67,8 @@ def tune_candidates(
         while len(space.members) < len(candidates):
             if not _grow(space, candidates, first_path(space.problem(), 0.0, search.max_support)):
                 break
+        if search.max_support >= len(candidates):  # it cannot bind, and a pilot would only raise it
+            search = replace(search, max_support=limit)
         if search.max_support == limit or _has_room(space.problem(), search):
             break
         search = replace(search, max_support=min(limit, 2 * search.max_support))
