@@ -24,6 +24,7 @@ __all__ = [
     "qq",
     "simulation",
     "stability",
+    "survival",
 ]
 
 
@@ -75,6 +76,15 @@ def coefficients(result: View, trait: str | None = None, ax: Axes | None = None)
 def stability(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
     """The most often selected groups of correlated predictors, each named by its lead."""
     return draw(figures.stability(result._run, result._model(trait)), ax)
+
+
+def survival(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
+    """Kaplan-Meier curves of the training samples, by thirds of a Cox model's sparse score.
+
+    The score was fitted to these samples, so the curves lie further apart than in new ones.
+    """
+    result._require_fit()
+    return draw(figures.survival(result._run, result._model(trait)), ax)
 
 
 def simulation(table: Any, ax: Axes | None = None) -> Axes:

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import linear_data, related_genotypes, write_bed
+from helpers import linear_data, related_genotypes, survival_times, write_bed
 
 import sisnet
 
@@ -32,10 +32,17 @@ def batch(out):
     return sisnet.fit(genes, Y.add_prefix("metabolite_" * 5), out=out, quiet=True)
 
 
+def cox(out):
+    X, _ = linear_data(0, 300, 80)
+    time, event = survival_times(0, X[:, :3] @ [0.8, -0.8, 0.8])
+    return sisnet.fit(X, 365.25 * time, event=event, out=out, quiet=True)
+
+
 # How to make each report, and the plots that it must hold.
 CASES = {
     mixed: {"locus", "manhattan", "qq", "coefficients"},
     batch: {"locus", "manhattan", "qq", "coefficients", "path", "criterion"},
+    cox: {"locus", "manhattan", "qq", "coefficients", "survival", "path", "criterion"},
 }
 
 MEASURE = """figures => figures.map(figure => {

@@ -16,6 +16,7 @@ from helpers import (
     tool,
     write_bed,
 )
+from matplotlib.figure import Figure
 from sklearn.model_selection import cross_val_score
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -100,6 +101,17 @@ def test_every_way_of_tuning_puts_the_causes_first(study, family, options):
     _, X, table, age = study
     result = sisnet.fit(X, covariates=age, **keywords(table, family) | SMALL | options)
     assert sorted(result.coefficients["column"][:3]) == sorted(result.loci["column"][:3]) == CAUSES
+
+
+def test_survival_curves_with_fewer_than_three_risks(study):
+    _, X, table, _ = study
+    ax, carrier = lambda: Figure().add_subplot(), imputed(X)[:, [10]] > 1
+    for predictor, names in (carrier, ["lower risk", "higher risk"]), (X[:, :1], ["all"]):
+        result = sisnet.fit(1.0 * predictor, **keywords(table, "cox"), error_rate=1e-3)
+        lines = sisnet.plots.survival(result, ax=ax()).lines
+        assert [line.get_label().partition(":")[0] for line in lines] == names
+    with pytest.raises(SisnetError, match="needs a survival time, and 'y' is poisson"):
+        sisnet.plots.survival(sisnet.fit(X[:, :1], **keywords(table, "poisson")), ax=ax())
 
 
 @both

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import counts, genotypes, survival_times, tool
+from matplotlib.figure import Figure
 from scipy import stats
 
 import sisnet
@@ -79,6 +80,27 @@ def test_cox_refits_skill_and_curves_match_survival(study, tmp_path):
     assert (reach / stats.t.isf(0.025, event.sum() - 1)) ** 2 == pytest.approx(expected[8])
     share = family.review(np.zeros(300), 1).survival.share
     np.testing.assert_allclose(share[1 : len(expected) - 8], expected[9:], atol=1e-12)
+
+
+@pytest.mark.parametrize(("rounded", "copies"), [(True, 1), (False, 6)])
+def test_the_saved_curves_are_kaplan_meier_s_by_thirds_of_the_risk(
+    study, tmp_path, rounded, copies
+):
+    """Beyond 200 drops a curve is thinned, and may lag by a hundredth."""
+    X, C, linear = (np.concatenate([values] * copies) for values in study[:3])
+    C = C + np.random.default_rng(0).normal(0, 0.01, C.shape)
+    time, event = survival_times(2, linear, rounded=rounded)
+    sisnet.fit(X, time, C, event=event, out=tmp_path, quiet=True)
+    result = sisnet.load(tmp_path)
+    thirds = np.split(np.argsort(result.predict(X, C, quiet=True)), 3)
+    lines = sisnet.plots.survival(result, ax=Figure().add_subplot()).lines
+    for line, rows in zip(lines, thirds, strict=True):
+        expected, (x, y) = sm.SurvfuncRight(time[rows], event[rows]), line.get_data()
+        drawn = y[np.searchsorted(x, expected.surv_times, "right") - 1]
+        np.testing.assert_allclose(drawn, expected.surv_prob, atol=1e-12 if rounded else 0.01)
+        assert (x[0], y[0], x[-1]) == (0, 1, time[rows].max()) and len(x) < 204
+        assert line.get_label().endswith(f"{event[rows].sum()} events in {len(rows)}")
+    assert "fitted to these same samples" in (tmp_path / "report.html").read_text()
 
 
 def test_penalised_solutions_match_glmnet(study, tmp_path):

@@ -9,7 +9,7 @@ from itertools import cycle
 
 import numpy as np
 
-from ..errors import SisnetError
+from ..errors import SisnetError, count
 from ..families import family_named
 from ..records import Run, TraitResult, peak_edges
 from ..screening.candidates import Z_STEP
@@ -37,6 +37,11 @@ from .view import detail
 
 _MOST_ROWS = 30
 _CRITERIA = {"cv": "Cross-validated loss", "ebic": "Extended BIC", "gcv": "n log GCV"}
+_RISK_GROUPS = {
+    1: {"all": BLUE},
+    2: {"lower risk": BLUE, "higher risk": RED},
+    3: {"low risk": BLUE, "middle": GREY, "high risk": RED},
+}
 
 
 def of_scan(run: Run, model: TraitResult) -> Iterator[Chart]:
@@ -47,6 +52,8 @@ def of_scan(run: Run, model: TraitResult) -> Iterator[Chart]:
         yield stability(run, model)
     if model.tuning:
         yield coefficients(run, model)
+    if model.survival:
+        yield survival(run, model)
     if model.tuning and not model.error_rate:
         yield path(run, model)
         yield criterion(run, model)
@@ -161,6 +168,32 @@ def coefficients(run: Run, model: TraitResult) -> Chart:
         Rule("x", 0, GREY),
     )
     return Chart("coefficients", title, x, rows(run.names.of(effects.column[shown])), marks)
+
+
+def survival(run: Run, model: TraitResult) -> Chart:
+    if "events" not in model.counts.outcomes:
+        raise SisnetError(
+            f"this plot needs a survival time, and {model.trait!r} is {model.family}."
+        )
+    curves, marks = detail(model.survival), []
+    for i, (name, colour) in enumerate(_RISK_GROUPS[len(curves.samples)].items()):
+        label = f"{name}: {count(int(curves.events[i]), 'event')} in {curves.samples[i]:,}"
+        at = curves.group == i
+        marks.append(Line(curves.time[at], curves.share[at], colour, label, 1.4, steps=True))
+    x = Axis(short(model.trait, 40), (0, 1.02 * float(curves.time.max())))
+    y = Axis("Share without an event", (0, 1.02))
+    if len(marks) == 1:
+        title, note = "Survival", "The Kaplan-Meier curve. The model gives every sample one risk."
+    else:
+        parts = ["selected predictors"] * bool(len(model.effects.column))
+        parts += ["covariates"] * bool(model.covariates)
+        title = "Survival by risk group, in the training samples"
+        note = (
+            f"Kaplan-Meier curves, by thirds of the score from the {' and '.join(parts)}; equal "
+            "scores stay together. The score was fitted to these same samples, so the curves lie "
+            "further apart than they would in new ones."
+        )
+    return Chart("survival", title, x, y, marks, legend="clear", note=note)
 
 
 def stability(run: Run, model: TraitResult) -> Chart:

@@ -162,6 +162,7 @@ def figure(chart: Chart, with_legend: bool = True) -> str:
         body = legend(chart) if with_legend else ""
         body += f'<div class="plot" style="margin:8px {_RIGHT}px 0 {left}px">{plot}'
         body += f"{escape(chart.x.label)}</div>"
+    body += chart.note and f'<p class="note">{escape(chart.note)}</p>'
     return (
         f'<figure class="{chart.shape}" data-plot="{chart.name}">'
         f"<figcaption>{escape(short(chart.title, 60))}</figcaption>{body}</figure>"
