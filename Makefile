@@ -12,7 +12,7 @@ install: .venv/.base-$(FILES)
 dev: .venv/.dev-$(FILES)
 
 demo: install
-	$(BIN)/sisnet demo
+	$(BIN)/sisnet demo --out sisnet-demo --overwrite
 
 lint: dev
 	$(BIN)/ruff check .

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -39,6 +41,14 @@ def cohort(tmp_path_factory):
 @pytest.fixture(scope="session")
 def fitted(cohort):
     return sisnet.fit(f"{cohort}.zarr", f"{cohort}.pheno", quiet=True)
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """The folder that `sisnet demo` kept, and what it printed."""
+    folder = tmp_path_factory.mktemp("demo")
+    command = [sys.executable, "-m", "sisnet", "demo", "--out", folder]
+    return folder, subprocess.run(command, capture_output=True, text=True, check=True)
 
 
 @pytest.fixture(scope="session")

@@ -119,14 +119,3 @@ def test_a_full_disk_is_explained_and_the_run_can_be_repeated(cli, cohort, tmp_p
         assert "No space left on device" in cli(*command, status=1).err
     assert [path.name for path in tmp_path.iterdir()] == [".sisnet-work"]
     assert "skipping 1 trait" in cli(*command).err
-
-
-def test_demo(tmp_path):
-    printed = subprocess.run(
-        [sys.executable, "-m", "sisnet", "demo", "--out", tmp_path],
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    assert "Recovered 10 of 10 causal loci, with 0 false" in printed.stdout
-    assert "Traceback" not in printed.stderr and (tmp_path / "fit" / "report.html").exists()

@@ -107,8 +107,8 @@ _GROUPS = {
 }
 _ANALYSIS = [*_INPUT, *_TRAITS, *_SCREENING, *_CLUSTER, _OUT, _OVERWRITE]
 _COMMANDS = {
-    ("demo", "simulate a cohort, fit it on a local cluster, and check the result"): [
-        _flag("--out", "DIR", "keep the cohort and the result here"),
+    ("demo", "simulate families, fit the mixed model, and show its loci beside the truth"): [
+        _flag("--out", "DIR", "keep the genotypes, trait, covariates and result here"),
         _flag("--seed", "N", "of the simulation (default 0)", default=0),
         _OVERWRITE,
     ],

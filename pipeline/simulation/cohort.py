@@ -6,7 +6,8 @@ variants share most of them. Blocks are independent.
 """
 
 import os
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -18,18 +19,49 @@ from ..results.result import frame
 from ..results.tsv import write_tsv
 from ..screening.block import DOSAGE_OF_CODE, pack_codes
 
-BLOCK, FOUNDERS, PERSISTENCE = 50, 24, 0.9
+BLOCK, FOUNDERS, PERSISTENCE, CHROMOSOMES = 50, 24, 0.9, 22
 _CODE_OF_DOSAGE = np.array([3, 2, 0], np.uint8)
 _LAGS = np.subtract.outer(np.arange(BLOCK), np.arange(BLOCK))
 _DRIFT = np.linalg.cholesky(PERSISTENCE ** np.abs(_LAGS))
 
 
-def _block_codes(rng: np.random.Generator, n_variants: int, n_samples: int) -> np.ndarray:
+def founder_pairs(rng: np.random.Generator, n_variants: int) -> np.ndarray:
+    """A new block's codes for each pair of founders, whose column is FOUNDERS * one + other."""
     positions = (_DRIFT @ rng.standard_normal((BLOCK, FOUNDERS)))[:n_variants]
     n_carriers = rng.integers(2, FOUNDERS // 2, (n_variants, 1), endpoint=True)
     carries = (positions >= np.take_along_axis(np.sort(positions), -n_carriers, 1)).view(np.uint8)
-    by_pair = _CODE_OF_DOSAGE[carries[:, :, None] + carries[:, None, :]].reshape(n_variants, -1)
-    return by_pair.take(rng.integers(FOUNDERS**2, size=n_samples), axis=1)
+    return _CODE_OF_DOSAGE[carries[:, :, None] + carries[:, None, :]].reshape(n_variants, -1)
+
+
+def lose_calls(rng: np.random.Generator, codes: np.ndarray, share: float) -> np.ndarray:
+    codes.flat[rng.integers(codes.size, size=rng.binomial(codes.size, share))] = 1
+    return codes
+
+
+def chromosome(block: int, n_blocks: int) -> int:
+    return 1 + CHROMOSOMES * block // n_blocks
+
+
+@contextmanager
+def plink_writer(
+    prefix: str | os.PathLike[str], pedigree: Iterable[str], n_blocks: int
+) -> Iterator[Callable[[int, np.ndarray], None]]:
+    """Yields a function that appends a block's codes. `pedigree` is the lines of the .fam."""
+    with ExitStack() as stack:
+        bed, bim, fam = (
+            stack.enter_context(open(stack.enter_context(atomic(path)), "wb"))
+            for path in (local_path(f"{prefix}.{suffix}") for suffix in ("bed", "bim", "fam"))
+        )
+
+        def write(block: int, codes: np.ndarray) -> None:
+            bed.write(pack_codes(codes).data.tobytes())
+            chrom, first = chromosome(block, n_blocks), block * BLOCK
+            variants = range(first, first + len(codes))
+            bim.writelines(f"{chrom}\tv{j}\t0\t{1 + 100 * j}\tA\tG\n".encode() for j in variants)
+
+        bed.write(b"\x6c\x1b\x01")
+        fam.writelines(f"{line}\n".encode() for line in pedigree)
+        yield write
 
 
 def simulate_cohort(
@@ -65,27 +97,18 @@ def simulate_cohort(
         for block in effects_rng.choice(n_blocks, n_causal, replace=False).tolist():
             traits_of_block.setdefault(block, []).append(trait)
     genetic, causes = np.zeros((n_traits, n_samples)), []
-    with ExitStack() as stack:
-        bed, bim, fam = (
-            stack.enter_context(open(stack.enter_context(atomic(paths[suffix])), "wb"))
-            for suffix in ("bed", "bim", "fam")
-        )
-        bed.write(b"\x6c\x1b\x01")
+    ids = [f"s{i}" for i in range(n_samples)]
+    with plink_writer(prefix, (f"{name} {name} 0 0 0 -9" for name in ids), n_blocks) as write:
         for block, first in enumerate(range(0, n_variants, BLOCK)):
-            codes = _block_codes(rng, min(BLOCK, n_variants - first), n_samples)
+            by_pair = founder_pairs(rng, min(BLOCK, n_variants - first))
+            codes = by_pair.take(rng.integers(FOUNDERS**2, size=n_samples), axis=1)
             for trait in traits_of_block.get(block, []):
                 variant = int(effects_rng.integers(len(codes)))
                 dosage = DOSAGE_OF_CODE[codes[variant]].astype(float)
                 size = effects_rng.uniform(0.7, 1.3) * effects_rng.choice([-1, 1])
                 genetic[trait] += (effect := float(size / (dosage.std() or 1))) * dosage
                 causes.append((names[trait], f"v{first + variant}", block, effect))
-            codes.flat[rng.integers(codes.size, size=rng.binomial(codes.size, missing))] = 1
-            bed.write(pack_codes(codes).data.tobytes())
-            chrom = 1 + 22 * block // n_blocks
-            variants = range(first, first + len(codes))
-            bim.writelines(f"{chrom}\tv{j}\t0\t{1 + 100 * j}\tA\tG\n".encode() for j in variants)
-        ids = [f"s{i}" for i in range(n_samples)]
-        fam.write("".join(f"{name} {name} 0 0 0 -9\n" for name in ids).encode())
+            write(block, lose_calls(rng, codes, missing))
     noise = genetic.std(axis=1, keepdims=True) * np.sqrt(1 / heritability - 1) if n_causal else 1.0
     values = (genetic + noise * effects_rng.standard_normal(genetic.shape)).round(6)
     write_tsv(paths["pheno"], {"#FID": ids, "IID": ids, **dict(zip(names, values, strict=True))})
