@@ -1,9 +1,12 @@
 """Notes and progress, on standard error."""
 
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+LOG_SECONDS = 10.0  # between lines of progress, at the least
 
 
 class Messages:
@@ -12,7 +15,7 @@ class Messages:
     def __init__(self, quiet: bool = False) -> None:
         self.quiet = quiet
         self.notes: list[str] = []
-        self._compiling = False
+        self._compiling, self._began, self._next_line = False, time.monotonic(), LOG_SECONDS
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -37,9 +40,19 @@ class Messages:
     def progress(
         self, label: str, total: int | None, unit: str = ""
     ) -> Iterator[Callable[..., object]]:
-        """Yields `advance(n=1)`. A bar shows in a terminal or a notebook, and never in a log."""
+        """Yields `advance(n=1)`. A terminal or notebook gets a bar; a log, a line now and then."""
         if self.quiet or not (sys.stderr.isatty() or "ipykernel" in sys.modules):
-            yield lambda n=1: None
+            done = 0
+
+            def advance(n: int = 1) -> None:
+                nonlocal done
+                done, elapsed = done + n, time.monotonic() - self._began
+                if elapsed >= self._next_line:
+                    self._next_line = elapsed + max(LOG_SECONDS, elapsed / 10)
+                    share = f"{done:,} of {total:,}" if total else f"{done:,}"
+                    self.status(f"{label}: {f'{share} {unit}'.strip()}, after {elapsed:,.0f} s.")
+
+            yield advance
             return
         from tqdm import tqdm
 

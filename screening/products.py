@@ -104,9 +104,10 @@ class Standardised:
             part = weights[i * PANEL : (i + 1) * PANEL]
             codes.add_combination(self._data, self._tables, part, used, panel)
 
-    def values(self, which: np.ndarray | slice) -> np.ndarray:
-        """(len(which), len(rows)) as float32."""
-        return self._decode(np.ascontiguousarray(np.arange(len(self.block))[which]), self.rows)
+    def values(self, which: np.ndarray | slice, rows: np.ndarray | None = None) -> np.ndarray:
+        """(len(which), len(rows)) as float32: over its own rows, or some of them."""
+        rows = self.rows if rows is None else _checked(rows, self.block.n_samples)
+        return self._decode(np.ascontiguousarray(np.arange(len(self.block))[which]), rows)
 
     def _check(self, vectors: Vectors) -> None:
         if (vectors.n_samples, vectors.packed) != (self.block.n_samples, self.block.packed):

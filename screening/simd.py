@@ -17,6 +17,7 @@ INDEX, WORD, BYTE = ir.IntType(64), ir.IntType(32), ir.IntType(8)
 FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
 _CONVERSIONS = {
     (WORD, INDEX): "zext",
+    (WORD, FLOAT): "sitofp",
     (WORD, DOUBLE): "sitofp",
     (FLOAT, WORD): "fptosi",
     (FLOAT, DOUBLE): "fpext",
@@ -141,13 +142,20 @@ class Code:
         return Value(self.builder, ir.VectorType(element, count)(None))
 
     def dot_bytes(self, total: Value, unsigned: Value, signed: Value) -> Value:
-        """Add to each word the products of four bytes. Every LLVM takes them as words."""
-        factors = unsigned.viewed(WORD), signed.viewed(WORD)
+        """Add to each word the products of four bytes. Without VNNI they must be below 128."""
+        if unsigned.type.count == 32:
+            halves = ir.VectorType(ir.IntType(16), 16)
+            pairs = self.call("llvm.x86.avx2.pmadd.ub.sw", unsigned, signed, returns=halves)
+            ones = Value(self.builder, halves(1))
+            return total + self.call("llvm.x86.avx2.pmadd.wd", pairs, ones, returns=total.type)
+        factors = unsigned.viewed(WORD), signed.viewed(WORD)  # as every LLVM takes them
         return self.call("llvm.x86.avx512.vpdpbusd.512", total, *factors)
 
-    def call(self, name: str, *arguments: Value) -> Value:
-        """Call an LLVM intrinsic that returns the type of its first argument."""
-        signature = ir.FunctionType(arguments[0].type, [value.type for value in arguments])
+    def call(self, name: str, *arguments: Value, returns: Any = None) -> Value:
+        """Call an LLVM intrinsic. Most return the type of their first argument."""
+        signature = ir.FunctionType(
+            returns or arguments[0].type, [value.type for value in arguments]
+        )
         if name not in self.builder.module.globals:
             probe = ir.Function(ir.Module(), signature, name).module
             if "nounwind" not in str(binding.parse_assembly(str(probe))):  # linking would abort

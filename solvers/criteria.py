@@ -49,11 +49,28 @@ def ridge_df(hessian: np.ndarray, l2: float) -> float:
     """trace(H (H + l2 I)^-1), the degrees of freedom of the active set under a ridge."""
     if l2 == 0:
         return len(hessian)
+    if (inverse := _large_inverse(hessian, l2)) is not None:
+        return float(len(hessian) - l2 * np.trace(inverse))
     return float(np.trace(np.linalg.solve(hessian + l2 * np.eye(len(hessian)), hessian)))
 
 
 def sandwich(hessian: np.ndarray, l2: float) -> np.ndarray:
-    """(H + l2 I)^-1 H (H + l2 I)^-1: Theorem 3.3's covariance, less its factor s^2 sigma^2 / n."""
+    """diag (H + l2 I)^-1 H (H + l2 I)^-1: Theorem 3.3's variances, over s^2 sigma^2 / n."""
+    if (inverse := _large_inverse(hessian, l2)) is not None:
+        return inverse.diagonal() - l2 * np.einsum("ij,ij->i", inverse, inverse)
     values, vectors = np.linalg.eigh(hessian)
     values = np.maximum(values, 1e-14)
-    return (vectors * (values / (values + l2) ** 2)) @ vectors.T
+    return vectors**2 @ (values / (values + l2) ** 2)
+
+
+def _large_inverse(hessian: np.ndarray, l2: float) -> np.ndarray | None:
+    """(H + l2 I)^-1 by Cholesky. None if it is singular, or too small to repay importing scipy."""
+    if len(hessian) < 1000:
+        return None
+    from scipy.linalg.lapack import dpotrf, dpotri
+
+    upper, failed = dpotrf(hessian + l2 * np.eye(len(hessian)), overwrite_a=True)
+    if failed or np.any(upper.diagonal() ** 2 < 1e-8 * hessian.diagonal()):
+        return None
+    inverse = dpotri(upper, overwrite_c=True)[0]
+    return np.asarray(inverse + np.triu(inverse, 1).T)

@@ -85,12 +85,13 @@ class LeastSquares:
     def path(
         self, l1s: np.ndarray, penalty: Penalty, max_support: int, stop: Stop | None = None
     ) -> Path:
+        return self.path_from(np.zeros(len(self.gram)), l1s, penalty, max_support)
+
+    def path_from(
+        self, start: np.ndarray, l1s: np.ndarray, penalty: Penalty, max_support: int
+    ) -> Path:
         cov, thresholds = self.null_gradient, penalty.thresholds(l1s)
-        start = np.zeros(len(cov))
-        coefs, squares, violations = trace_path(
-            self.gram, cov, thresholds, penalty.l2, start, max_support, TOLERANCE, MAX_ITERATIONS
-        )
-        warn_unless_converged(violations, 100 * TOLERANCE)
+        coefs, squares, violations = self._trace(thresholds, penalty.l2, start, max_support)
         cross = coefs @ cov
         scale = np.full(len(coefs), 1 + penalty.l2 if self.rescale == "paper" else 1.0)
         if self.rescale == "calibrated":  # the least-squares scalar c'b / b'Gb
@@ -100,6 +101,14 @@ class LeastSquares:
         loss = np.maximum(loss, 1e-12 * self.null_loss)
         fixed = np.tile(self.unpenalised, (len(coefs), 1))
         return Path(l1s[: len(coefs)], coefs, scale, fixed, loss, violations)
+
+    def _trace(
+        self, thresholds: np.ndarray, l2: float, start: np.ndarray, max_support: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        cov, limits = self.null_gradient, (max_support, TOLERANCE, MAX_ITERATIONS)
+        found = trace_path(self.gram, cov, thresholds, l2, start, *limits)
+        warn_unless_converged(found[2], 100 * TOLERANCE)
+        return found
 
     def polish(self, path: Path, step: int, penalty: Penalty) -> Path:
         return Path(**{name: rows[step : step + 1] for name, rows in vars(path).items()})

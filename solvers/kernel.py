@@ -12,6 +12,7 @@ from .compiled import compiled
 
 DEPENDENT = 1e-8  # a smaller pivot starts the jitter, which grows until it outweighs rounding
 MIN_JITTER, MAX_JITTER = 1e-13, 1e-10  # a G that needs more is indefinite
+LARGE_START = 400
 
 
 @compiled
@@ -123,9 +124,34 @@ def trace_path(
     out = np.empty((n_steps, n_features)), np.empty(n_steps), np.empty(n_steps)
     factor = np.empty((n_features, n_features | 8))  # touched only as it fills
     room = factor, np.zeros((4, n_features)), *np.zeros((2, n_features), np.int64)
-    limits = int(max_support), float(tolerance), int(max_iterations)
+    size = _factorise(gram, l2, np.flatnonzero(start), factor, *room[2:])
+    limits = size, int(max_support), float(tolerance), int(max_iterations)
     done = _trace(gram, cov, thresholds, float(l2), start.copy(), *limits, *room, *out)
     return out[0][:done], out[1][:done], out[2][:done]
+
+
+def _factorise(
+    gram: np.ndarray,
+    l2: float,
+    support: np.ndarray,
+    factor: np.ndarray,
+    active: np.ndarray,
+    in_factor: np.ndarray,
+) -> int:
+    """A large warm start's factor by LAPACK, far faster than by columns. Returns its size, or 0."""
+    size = len(support)
+    if size < LARGE_START:
+        return 0
+    part = gram[np.ix_(support, support)]
+    part[np.diag_indices(size)] += l2
+    try:
+        upper = np.linalg.cholesky(part, upper=True)
+    except np.linalg.LinAlgError:
+        return 0
+    if np.any(upper.diagonal() ** 2 < DEPENDENT * part.diagonal()):
+        return 0
+    factor[:size, :size], active[:size], in_factor[support] = upper, support, 1
+    return size
 
 
 @compiled
@@ -135,6 +161,7 @@ def _trace(
     thresholds: np.ndarray,
     l2: float,
     coef: np.ndarray,
+    size: int,
     max_support: int,
     tolerance: float,
     max_iterations: int,
@@ -146,7 +173,7 @@ def _trace(
     squares: np.ndarray,
     violations: np.ndarray,
 ) -> int:
-    n_features, reference, size, jitter = len(cov), 1e-300, np.int64(0), 0.0
+    n_features, reference, jitter = len(cov), 1e-300, 0.0
     units, gradient, column, spare = vectors[0], vectors[1], vectors[2], vectors[3]
     for j in range(n_features):
         if gram[j, j] + l2 > 0 and len(thresholds) and thresholds[0, j] != np.inf:

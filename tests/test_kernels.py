@@ -16,6 +16,7 @@ from llvmlite import binding
 import sisnet
 from sisnet.screening.block import Block, InfiniteValueError, pack_dosages
 from sisnet.screening.columns import Columns
+from sisnet.screening.correlations import correlations
 from sisnet.screening.probes import Probes
 from sisnet.screening.products import Standardised, Vectors
 from sisnet.screening.query import Query
@@ -124,6 +125,20 @@ def test_long_sums_of_like_terms_stay_within_the_screens_margin(k):
     np.testing.assert_allclose(products, V @ standardised(X)[0], rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize(("n", "p"), [(90, 7), (700, 64), (9000, 150)])
+def test_correlations_are_those_of_the_imputed_calls(n, p, encoding):
+    rng = np.random.default_rng(n)
+    X = rng.binomial(2, rng.choice([0.05, 0.3, 0.95], p), (n, p)).astype(float)
+    rows = some_rows(rng, n, 0.9)
+    for tolerance in 1e-5, 1e-3:  # a missing call's mean is rounded
+        Z = standardised(X[rows])[0]
+        np.testing.assert_allclose(
+            correlations(block_of(X, encoding), rows), Z.T @ Z, atol=tolerance
+        )
+        X[rng.random(X.shape) < 0.01] = np.nan
+
+
 def test_vectors_of_any_size_share_a_panel_and_nan_stays_in_its_own():
     rng, X, rows = np.random.default_rng(0), genotypes(0, 500, 20), np.arange(500)
     V, sizes = unit_vectors(rng, 6, 500), np.array([1e-25, 1, 1e25, 1, 1, 1])[:, None]
@@ -215,6 +230,7 @@ def check_packed_kernels():
         test_products_equal_a_dense_computation(*shape, "packed")
         for widths in [7], [20, 3, 14]:
             test_the_scan_equals_a_dense_computation(max(shape[0], 29), widths)
+    test_correlations_are_those_of_the_imputed_calls(9000, 150, "packed")
     for k in 1, 16:
         test_long_sums_of_like_terms_stay_within_the_screens_margin(k)
 
@@ -254,8 +270,8 @@ def test_each_instruction_set_agrees(tmp_path, features):
     "fault",
     [
         "from llvmlite.ir import FormattedConstant as Text\n"
-        "simd.Code.call = lambda self, _, a, *b: simd.Value(self.builder, Text(a.type, 'bad'))",
-        "call = simd.Code.call\nsimd.Code.call = lambda self, _, *a: call(self, 'llvm.gone', *a)",
+        "simd.Code.call = lambda c, _, a, *b, **k: simd.Value(c.builder, Text(a.type, 'bad'))",
+        "call = simd.Code.call\nsimd.Code.call = lambda c, _, *a, **k: call(c, 'llvm.gone', *a)",
         "import numba.extending\nnumba.extending.intrinsic = lambda function, required: function",
     ],
     ids=["invalid IR", "unknown intrinsic", "changed API"],

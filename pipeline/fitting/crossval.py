@@ -1,6 +1,7 @@
 """Tuning by cross-validation, with the screen repeated inside every fold.
 
-The folds and the full data go down the same l1 grid together, a stretch each round. Each keeps
+The folds and the full data go down the same l1 grid together, to a little past the best so far.
+Each keeps
 the predictors that its paths have used, and screens for more against its own residual, so a
 working set can outgrow one screen. Held-out rows never take part in a fold's screening.
 """
@@ -14,17 +15,23 @@ from ..errors import SisnetError
 from ..families.base import fixed_terms
 from ..records import Curve, TraitResult
 from ..screening.query import Query
-from ..solvers.grid import Grid, Point
+from ..solvers.grid import ANCHOR_EVERY, Grid, Point
+from ..solvers.problem import Problem
+from ..solvers.tuning import Stage
 from .describe import describe
 from .engine import Gathered, Plan, Step, ask
 from .folds import assign_folds
 from .null import NullModel
 from .rescreen import Choice, Sighting, first_screen
+from .rough import fine_problem, is_large, quick_problem
+from .search import grow
 from .trait import Trait
 from .working import Picks, room
+from .workspace import ROW_BLOCK_VALUES, Workspace
 
 STEPS_A_ROUND = 8  # l1 falls to 0.4 of itself
 LAST_STEP = 64
+LARGE_MODEL = 1000  # predictors, past which a round goes only half as far
 WORTHWHILE = 1e-3  # share of the null loss that a round must gain for another to follow
 
 
@@ -60,9 +67,9 @@ class ByCrossValidation:
         self.grid = Grid(options.penalty, options.gamma, options.offset(len(fold)), 0, -1)
 
     def round(self, last: bool) -> Plan[tuple[Sighting, str | None]]:
-        reached, whole = self.grid.last_step, last or self.null.size >= self.null.n_features
-        stop = LAST_STEP if whole else max(reached, 0) + STEPS_A_ROUND
-        self.grid, steps = replace(self.grid, first_anchor=reached + 1, last_step=stop), []
+        stop = LAST_STEP if last or self.null.size >= self.null.n_features else self._next_stop()
+        anchor = min(self.grid.last_step, stop - STEPS_A_ROUND) + 1
+        self.grid, steps = replace(self.grid, first_anchor=anchor, last_step=stop), []
         for i, (member, test) in enumerate(zip(self.members, [*self.tests, None], strict=True)):
             solve = partial(_fit_round, member, test, self.grid)
             if before := self.history and self.history[-1][i]:
@@ -76,6 +83,20 @@ class ByCrossValidation:
         if earlier and loss > earlier[0] - WORTHWHILE * self.null_loss:
             return sighting, "the cross-validated error stopped improving"
         return sighting, "the penalty grid was used up" if stop >= LAST_STEP and not last else None
+
+    def _next_stop(self) -> int:
+        """Deep models cost the most by far, so a round goes on only while some ridge gains."""
+        if not self.history:
+            return STEPS_A_ROUND
+        points, reached = list(self.history[-1][0].measures), self.grid.last_step
+        losses = _table(self.history[-1:], "loss").sum(axis=0)
+        ridges = np.array([point.ridge for point in points])
+        bests = [_lowest(np.where(ridges == ridge, losses, np.inf)) for ridge in set(ridges)]
+        deepest = max(points[i].step for i in bests)
+        if deepest == reached and _table(self.history[-1:], "size").max() < LARGE_MODEL:
+            return min(reached + STEPS_A_ROUND, LAST_STEP)
+        stop = -(-deepest // ANCHOR_EVERY) * ANCHOR_EVERY + ANCHOR_EVERY
+        return int(np.clip(stop, STEPS_A_ROUND, LAST_STEP))
 
     def model(self) -> Plan[Choice]:
         places = [(rounds[-1], point) for rounds in self.history for point in rounds[0].measures]
@@ -125,23 +146,14 @@ def _fit_round(
     trait, space = null.trait, null.workspace(gathered)
     first = first_screen(null, gathered) if top is None else None
     space.admit(np.sort(np.concatenate([gathered.carried, gathered.ranked[0][: null.size]])))
-    problem = space.problem()
+    problem = quick_problem(space)
     top = top or float(np.abs(problem.null_gradient).max() * (1 + 1e-9) + 1e-100)
-    if held:
-        terms = _terms(trait, held)
-        features = space.standardised(
-            space.members, held.rows, terms[1:] / np.sqrt(len(trait.rows))
-        )
-    else:  # the full data needs only stage 1 here, to know what to screen for next
+    if not held:  # the full data needs only stage 1 here, to know what to screen for next
         grid = replace(grid, gamma=0.0)
-    measures, deepest = {}, {}
+    finals, deepest = {}, {}
     for point, stage, final in grid.walk(problem, top, trait.n):
-        deepest[point.ridge] = stage
-        if held:
-            coef, fixed = final.coefficients()
-            linear = fixed @ terms + coef @ features[final.support]
-            skill = held.response.ranking_skill(linear)
-            measures[point] = {"size": len(coef), "loss": held.response.deviance(linear), **skill}
+        deepest[point.ridge], finals[point] = stage, final
+    measures = _held_out(space, held, finals) if held else {}
     used = np.any([stage.path.coefs.any(axis=0) for stage in deepest.values()], axis=0)
     candidates = gathered.index[space.members]
     query = null.residual_query(space.residual(deepest[0.0]), null.size + int(used.sum()))
@@ -149,14 +161,42 @@ def _fit_round(
     return _Round(top, candidates, candidates[used], query, measures, sighting)
 
 
+def _held_out(
+    space: Workspace, held: Trait, finals: dict[Point, Stage]
+) -> dict[Point, dict[str, float]]:
+    trait, coefs = space.trait, np.zeros((len(finals), len(space.members)))
+    terms, linear = _terms(trait, held), np.empty((len(finals), len(held.rows)))
+    for i, final in enumerate(finals.values()):
+        coefs[i, final.support], fixed = final.coefficients()
+        linear[i] = fixed @ terms
+    basis, used = terms[1:] / np.sqrt(len(trait.rows)), np.flatnonzero(coefs.any(axis=0))
+    for part in np.array_split(used, len(used) * len(held.rows) // ROW_BLOCK_VALUES + 1):
+        linear += coefs[:, part] @ space.standardised(space.members[part], held.rows, basis)
+    response, sizes = held.response, np.count_nonzero(coefs, axis=1)
+    return {
+        point: {"size": size, "loss": response.deviance(one), **response.ranking_skill(one)}
+        for point, size, one in zip(finals, sizes.tolist(), linear, strict=True)
+    }
+
+
 def _refit(
     null: NullModel, grid: Grid, top: float, point: Point, curve: Curve, gathered: Gathered
 ) -> tuple[TraitResult, Picks]:
     space = null.workspace(gathered)
     space.admit(gathered.carried)
-    problem = space.problem()
-    walk = replace(grid, first_anchor=0).walk(problem, top, null.trait.n, only=point)
-    stages = next((first, final) for found, first, final in walk if found == point)
+
+    def solved(problem: Problem) -> tuple[Stage, Stage]:
+        walk = replace(grid, first_anchor=0).walk(problem, top, null.trait.n, only=point)
+        return next((first, final) for found, first, final in walk if found == point)
+
+    if narrowed := is_large(space) and not (grid.weight_offset or grid.method.derivative):
+        first = solved(quick_problem(space))[0]  # shows which predictors the exact fit needs
+        needed = np.flatnonzero(space.gradient(first) >= 0.97 * first.l1)
+        space.reset()
+        space.admit(np.intersect1d(needed, gathered.carried))
+    stages = solved(problem := fine_problem(space) if narrowed else space.problem())
+    while narrowed and grow(space, gathered.carried, stages[0]):
+        stages = solved(problem := fine_problem(space))
     choice = "cv", float(curve.value.min()), point.gamma
     curve = replace(curve, l2=curve.l2 * problem.null_hessian)
     model = describe(null, space.scaling(), problem, stages, choice, curve)

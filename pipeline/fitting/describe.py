@@ -63,7 +63,7 @@ def describe(
     hessian, violation = problem.hessian(solved.path, 0), float(solved.path.violation[0])
     df = float(ridge_df(hessian, l2))
     variance = response.sampling_variance(problem, solved.path, trait.n - 1 - df)
-    errors = scale * np.sqrt(variance * sandwich(hessian, l2).diagonal()) * units
+    errors = scale * np.sqrt(variance * sandwich(hessian, l2)) * units
     order = np.argsort(
         -np.abs(standardised / (1 if response.linked else response.spread())).round(10),
         kind="stable",

@@ -131,7 +131,7 @@ class Engine:
         self, data: Dataset, runner: Runner, messages: Messages, saved: Saved | None = None
     ) -> None:
         self.data, self.runner, self.messages, self.saved = data, runner, messages, saved or Saved()
-        self.n_passes, handle = 0, None
+        self.n_passes, self.n_visits, handle = 0, 0, None
         if runner.client is not None:
             with cluster_errors(runner.client):
                 check_versions(runner.client, messages)
@@ -194,10 +194,11 @@ class Engine:
                 self._others[id(source)] = Engine(source, self.runner, self.messages)
             engine = self._others.get(id(source), self)
             work = [replace(visit, source=None) for visit in todo.values()]
-            with engine.running(), self.messages.progress("Passing over the data", len(work)):
-                results |= zip(
-                    todo, self.runner.compute(*visit_graph(engine.layout, work)), strict=True
-                )
+            self.n_visits += 1
+            label, order = f"Multiplying by the data, pass {self.n_visits}", list(todo)
+            with engine.running(), self.messages.progress(label, len(work), "products") as advance:
+                graph, outputs = visit_graph(engine.layout, work)
+                self.runner.run(graph, outputs, partial(_keep, results, order, advance))
             for name in (name for name, visit in todo.items() if visit.key):
                 self._remember(name, results[name])
         return [results[name] for name in names]
@@ -243,13 +244,9 @@ class Engine:
             for arguments in zip(steps, wanted, found, blocks, strict=True)
         ]
         results: list[Any] = [None] * len(steps)
-        with self.messages.progress("Gathering and solving", len(steps), "fits") as advance:
-
-            def receive(position: int, result: Any) -> None:
-                results[position] = result
-                advance()
-
-            self.runner.run(graph, outputs, receive)
+        label = f"Solving, after pass {self.n_passes}"
+        with self.messages.progress(label, len(steps), "fits") as advance:
+            self.runner.run(graph, outputs, partial(_keep, results, range(len(steps)), advance))
         return results
 
     def _scan(self, queries: list[Query]) -> list[Candidates]:
@@ -281,6 +278,11 @@ class Engine:
 
             self.runner.run(*scan_graph(self.layout, sweep, todo), receive)
         return merge_all(sizes, *(parts[i] for i in range(n_parts)))
+
+
+def _keep(results: Any, keys: Sequence[Any], advance: Callable, position: int, result: Any) -> None:
+    results[keys[position]] = result
+    advance()
 
 
 def _digest(queries: list[Query]) -> str:

@@ -65,7 +65,7 @@ def tune_candidates(
     search = replace(search, max_support=min(limit, FIRST_LIMIT))
     while True:
         while len(space.members) < len(candidates):
-            if not _grow(space, candidates, first_path(space.problem(), 0.0, search.max_support)):
+            if not grow(space, candidates, first_path(space.problem(), 0.0, search.max_support)):
                 break
         if search.max_support >= len(candidates):  # it cannot bind, and a pilot would only raise it
             search = replace(search, max_support=limit)
@@ -74,7 +74,7 @@ def tune_candidates(
         search = replace(search, max_support=min(limit, 2 * search.max_support))
     while True:
         best, fits = tune_whole(space.problem(), search, True)
-        if len(space.members) == len(candidates) or not _grow(space, candidates, best.first):
+        if len(space.members) == len(candidates) or not grow(space, candidates, best.first):
             return best, fits
 
 
@@ -117,11 +117,11 @@ def forward_selection(
         z, left = z - overlap * z[best], left - np.outer(overlap, left[best])
 
 
-def _grow(space: Workspace, candidates: np.ndarray, stage: Stage) -> bool:
+def grow(space: Workspace, candidates: np.ndarray, stage: Stage) -> bool:
     """Admit predictors that violate the stage's KKT conditions. False if none does."""
     outside = np.setdiff1d(candidates, space.members)
     gradient = space.gradient(stage)[outside] / stage.l1
-    if gradient.max() <= 1 + 1e-5:
+    if gradient.max(initial=0) <= 1 + 1e-5:
         return False
     order = np.argsort(-gradient.round(4), kind="stable")
     near = outside[order[gradient[order] > 0.9]]
