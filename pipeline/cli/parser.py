@@ -31,7 +31,7 @@ def _flag(name: str, metavar: str | None, text: str, **more: Any) -> Argument:
     return name, {"action": _Once} | more | {"help": text}
 
 
-_SOURCES = "a store, PLINK set, VCF, AnnData, table or array; or several, a pattern or a list file"
+_SOURCES = "a store, PLINK set, BGEN, VCF, HapMap, AnnData, table or array; or several, or a list"
 _INPUT = [
     _flag("input", "INPUT", _SOURCES, nargs="+"),
     _flag("--transpose", None, "the table has its predictors in rows"),

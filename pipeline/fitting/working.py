@@ -154,7 +154,11 @@ class Working:
 
     @cached_property
     def inverse(self) -> np.ndarray:
-        return np.linalg.inv(self.white[0] @ self.white[0].T + np.diag(self.ridge))
+        return np.linalg.inv(self._gram)
+
+    @cached_property
+    def _gram(self) -> np.ndarray:
+        return self.white[0] @ self.white[0].T + np.diag(self.ridge)
 
     @cached_property
     def coef(self) -> np.ndarray:
@@ -318,8 +322,8 @@ class Working:
         """On other predictors, given the fixed terms and the picks that are not `free`."""
         design, response = self.white
         held = np.delete(np.arange(len(design)), self.n_fixed + np.array(free, np.intp))
-        design, features = design[held], self.covariance.whiten(values)
-        inverse = np.linalg.inv(design @ design.T + np.diag(self.ridge[held]))
+        features, inverse = self.covariance.whiten(values), np.zeros_like(self._gram)
+        inverse[np.ix_(held, held)] = np.linalg.inv(self._gram[np.ix_(held, held)])
         before = np.einsum("ij,ij->i", features, features)
         features = features - (features @ design.T @ inverse) @ design
         response = response - (inverse @ (design @ response)) @ design

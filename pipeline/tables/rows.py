@@ -19,6 +19,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 _ID_HEADER = re.compile(r"# ?([FI]ID\b|(ID|sample_?ID)[\t,;])", re.IGNORECASE)
 _COMMENT = re.compile(r"##|# |!(series|sample)_", re.IGNORECASE)  # the last are GEO's
 _PADDING = " \t\r\n\xa0\ufeff\u200b\u202f\x1a"
+_LONGEST_CELL = 1 << 24  # featureCounts lists all of a gene's exons in one
 
 
 class Row(NamedTuple):
@@ -59,6 +60,7 @@ class Rows:
             written = [text for text in head if text.strip(_PADDING)]
             named = [text for text in written if _is_plain(text) or _ID_HEADER.match(text)]
             self.separator = _separator(named or written)
+        csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
         reader = _reader(chain(head, lines), self.separator)
         try:
             for cells in reader:

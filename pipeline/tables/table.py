@@ -103,8 +103,9 @@ def as_table(
         return given
     if isinstance(given, str | os.PathLike):
         location = locate(given)
-        read = _read_parquet if location.endswith((".parquet", ".pq")) else _read_text
-        return read(location, samples, messages, wanted, valued)
+        if location.endswith((".parquet", ".pq")):
+            return _read_parquet(location, samples, messages, wanted, valued)
+        return _read_text(location, samples, messages, wanted, valued, name)
     if hasattr(given, "compute"):
         given = given.compute()
     if isinstance(given, dict) or getattr(getattr(given, "dtype", None), "names", None):
@@ -133,6 +134,7 @@ def _read_text(
     messages: Messages,
     wanted: Sequence[str] | None,
     valued: bool,
+    role: str,
 ) -> Table:
     rows, known = Rows(location, messages), cohort.known if cohort else ()
     layout = split_header(rows, known)
@@ -160,6 +162,9 @@ def _read_text(
         ids = ids if valued or ids.iid is not None else ids._replace(iid=0)
         kept = [i for i in ids.others(width) if names[i] or (i and any(packed.cells(i)))]
         kept = [i for i in kept if not layout.types or layout.types[i] != "0"]
+        if layout.types and not wanted:  # a .sample file says which columns are for what
+            fitting = {"y": "PB", "covariate": "DC"}.get(role, "")
+            kept = [i for i in kept if layout.types[i] in fitting] or kept
         labels = [names[i] or f"column{i + 1}" for i in kept]
     else:
         ids = find_unnamed_ids(list(columns.values()), width, cohort, valued)
