@@ -4,9 +4,12 @@ A variant's bytes are read where they lie, in groups of 64. The last group is mo
 with the row, so nothing is read past it, and the samples that it repeats get zeros.
 """
 
+import math
+
 import numpy as np
 
 from .block import packed_width
+from .compiled import strict
 
 GROUP_BYTES = 64
 GROUP_SAMPLES = 4 * GROUP_BYTES
@@ -28,7 +31,7 @@ def widened(data: np.ndarray) -> np.ndarray:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
     """An array that starts on a cache line, so that no vector load straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = np.zeros(size + 64, np.uint8)
     skip = -buffer.ctypes.data % 64
     return buffer[skip : skip + size].view(dtype).reshape(shape)
@@ -47,8 +50,8 @@ def _grouped(values: np.ndarray) -> np.ndarray:
     """(k, 4 * row bytes) as (k, whole groups of samples)."""
     whole, extra = divmod(values.shape[1], GROUP_SAMPLES)
     repeats = np.zeros((len(values), -extra % GROUP_SAMPLES), values.dtype)
-    first, last = np.split(values, [whole * GROUP_SAMPLES], axis=1)
-    return np.hstack([first, repeats, last])
+    split = whole * GROUP_SAMPLES
+    return np.concatenate([values[:, :split], repeats, values[:, split:]], axis=1)
 
 
 def code_mask(rows: np.ndarray, n_samples: int) -> np.ndarray:
@@ -71,14 +74,24 @@ def in_digits(vector: np.ndarray) -> tuple[np.ndarray, float, float]:
 
     The digits are (groups, place in a byte, `DIGITS` from the lowest, bytes).
     """
+    digits = aligned_zeros((-(-len(vector) // GROUP_SAMPLES), 4, DIGITS, GROUP_BYTES), np.int8)
+    vector = vector.astype(float, copy=False)
     unit = float(np.abs(vector).max()) / (127 * 256 ** (DIGITS - 1)) or 1.0
-    whole = np.rint(np.nan_to_num(_grouped(vector[None]) / np.float64(unit))).astype(np.int32)
-    left = whole.reshape(-1, GROUP_BYTES, 4).swapaxes(1, 2)
-    digits = aligned_zeros((len(left), 4, DIGITS, GROUP_BYTES), np.int8)
-    for place in range(DIGITS):
-        digits[:, :, place] = left.astype(np.int8)
-        left = (left - digits[:, :, place]) >> 8
-    return digits, unit, float(whole.sum(dtype=np.int64))
+    return digits, unit, float(_fill_digits(vector, unit, digits)) if unit < np.inf else 0.0
+
+
+@strict
+def _fill_digits(vector: np.ndarray, unit: float, digits: np.ndarray) -> int:
+    total, last = 0, len(vector) - GROUP_SAMPLES
+    for i in range(len(vector)):
+        group = i // GROUP_SAMPLES
+        at = i - (last if group * GROUP_SAMPLES > last else group * GROUP_SAMPLES)
+        left = np.int64(np.rint(vector[i] / unit))
+        total += left
+        for place in range(DIGITS):
+            digits[group, at & 3, place, at >> 2] = left
+            left = (left + 128) >> 8
+    return total
 
 
 def to_panels(values: np.ndarray, rows: np.ndarray | slice, n_samples: int) -> np.ndarray:

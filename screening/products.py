@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from . import codes, dense, tiles
+from . import codes, dense, packed, tiles
 from .block import Block
 from .layout import PANEL, aligned, aligned_zeros, code_mask, to_panels, widened
 
@@ -88,6 +88,17 @@ class Standardised:
             part = out[i * PANEL : (i + 1) * PANEL]
             owners = np.zeros(len(part), np.int64)
             codes.add_scores(self._data, self._tables[None], owners, panel, part)
+        return out
+
+    def products(self, values: np.ndarray) -> np.ndarray:
+        """`scores`, for vectors (k, rows) that meet no other block. A few need no whole panel."""
+        block = self.block
+        if not block.packed or len(values) > packed.FEW:
+            return self.scores(Vectors(values, self.rows, block.n_samples, block.packed))
+        spread = np.zeros((len(values), 4 * self._data.shape[1]), np.float32)
+        spread[:, self.rows], out = values, np.empty((len(values), len(block)))
+        laid_out, moments = packed.LaidOut(spread), (self.means, self.missing, self.scales)
+        packed.fill_few(self._data, (*moments, self._tables), laid_out.few, laid_out.digits, out)
         return out
 
     def accumulate(self, weights: np.ndarray, total: Vectors) -> None:

@@ -23,7 +23,12 @@ from .machine_code import MachineCode
 
 _CONTIGUOUS, _ALIGNED, _WRITEABLE = 0x1, 0x100, 0x400  # numpy's flags
 _FLAGS = _CONTIGUOUS | _ALIGNED | _WRITEABLE
+_PLATFORM = sys.platform, sys.implementation.name, sys.byteorder, sys.maxsize
+_SAVED = _PLATFORM == ("linux", "cpython", "little", 2**63 - 1)
 _RETURNED = 0, -2  # numba's status after a value, and after None
+_DATA = object.__basicsize__  # where numpy's C interface puts an array's pointer
+_address = ctypes.c_int64.from_address  # five times faster than `array.ctypes.data`
+_SCALARS = {bool: "bool", int: "int64", float: "float64"}
 _lock = threading.RLock()
 _listeners: list[Callable[[], None]] = []
 
@@ -57,6 +62,8 @@ class Kernel(Deferred):
         return str(self.function.__qualname__)
 
     def __call__(self, *arguments: Any) -> Any:
+        if not _SAVED:
+            return self.for_numba(False)(*arguments)
         words: list[Any] = []
         kinds = _flatten(arguments, words)
         if kinds not in self._ready:
@@ -88,8 +95,6 @@ class Kernel(Deferred):
             return jit()
 
     def _prepare(self, kinds: tuple) -> Callable[[list[Any]], Any] | None:
-        if sys.platform != "linux" or sys.maxsize < 2**32 or sys.byteorder != "little":
-            return None
         own, parameters = self.function, [ctypes.c_void_p] * 2 + _c_types(kinds)
         digest = xxh3_64_hexdigest(_source(own.__code__.co_filename) + repr(kinds).encode())
         name = f"{own.__module__}.{own.__name__}-{digest}"
@@ -132,14 +137,22 @@ def _call(function: Any, result: Any, words: list[Any]) -> Any:
 def _flatten(value: Any, words: list[Any]) -> Any:
     """Append the value as numba passes it, and return its kind."""
     if isinstance(value, np.ndarray):
-        words += 0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides
+        words += (
+            0,
+            0,
+            value.size,
+            value.itemsize,
+            _address(id(value) + _DATA).value,
+            *value.shape,
+            *value.strides,
+        )
         return value.dtype, value.ndim, value.flags.num & _FLAGS
     if isinstance(value, tuple):
         return tuple([_flatten(member, words) for member in value])
     if isinstance(value, np.generic):
         value = value.item()
     words.append(value)
-    return {bool: "bool", int: "int64", float: "float64"}[type(value)]
+    return _SCALARS[type(value)]
 
 
 def _is_array(kind: tuple) -> bool:

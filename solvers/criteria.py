@@ -1,6 +1,7 @@
 """Information criteria, all on the scale of minus twice a log-likelihood."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from math import lgamma, log
 
 import numpy as np
@@ -39,6 +40,7 @@ class Criterion:
         return bool(support[-1] >= 1.2 * support[best] + 5 and values[-1] > values[best] + 20)
 
 
+@lru_cache(maxsize=4096)
 def log_choose(total: int, size: int) -> float:
     """log C(total, size), held at its peak past the middle so that no term is ever rewarded."""
     size = min(size, total // 2)

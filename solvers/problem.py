@@ -27,7 +27,8 @@ class Penalty:
 
     def thresholds(self, l1s: np.ndarray) -> np.ndarray:
         """l1 times the weights, (steps, predictors). An excluded predictor stays so at l1 = 0."""
-        excluded = np.isinf(self.weights)
+        if not (excluded := np.isinf(self.weights)).any():
+            return l1s[:, None] * self.weights
         return np.where(excluded, np.inf, l1s[:, None] * np.where(excluded, 0, self.weights))
 
 

@@ -21,6 +21,7 @@ from .null import NullModel
 from .trait import Trait
 
 MAX_BATCH = 64
+MAPPED_A_TRAIT = 10_000  # variants whose names take as long to read as a map saves one trait
 Planner = Callable[[NullModel], Plan[TraitResult]]
 
 
@@ -78,6 +79,9 @@ class Batch:
                     self.models[name] = model
         if self.models:
             say(f"Resuming: skipping {count(len(self.models), 'trait')} already finished.")
+        many = len(names) * MAPPED_A_TRAIT >= engine.data.n_features and len(names) > 1
+        if many and self.solving and engine.data.holds_variants():
+            engine.data.map_genome()
         waiting = self._null_models([name for name in names if name not in self.models])
         with engine.running():
             for first, notes in waiting:

@@ -1,11 +1,13 @@
 """95% intervals for the selected effects, which allow for shrinkage and for selection."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from ..records import Effects
-from ..solvers.normal import Z_975, log_cdf, t_975
+from ..solvers.compiled import strict
+from ..solvers.normal import Z_975, log_upper_tail, t_975
 from .working import Working
 
 
@@ -20,12 +22,23 @@ def with_intervals(effects: Effects, working: Working, threshold: float) -> Effe
     if working.df is not None:
         errors = errors * t_975(max(working.df, 1)) / Z_975
     z = np.abs(coef / errors)
-    cut, low, high = np.minimum(np.sqrt(threshold), z), np.full(len(z), -2.0) - z, z - Z_975
-    for _ in range(40):  # the mean at which passing scores exceed z 2.5% of the time
-        mean = (low + high) / 2
-        passing = np.logaddexp(log_cdf(mean - cut), log_cdf(-mean - cut))
-        above = log_cdf(mean - z) - passing > np.log(0.025)
-        low, high = np.where(above, low, mean), np.where(above, mean, high)
+    _lowest_means(z, float(np.sqrt(threshold)), high := np.empty(len(z)))
     ends = np.sort(np.array([high, z + Z_975]) * np.sign(coef) * errors * picks.units, axis=0)
     at = np.array([picks.column.tolist().index(column) for column in effects.column], np.intp)
     return replace(effects, ci_low=ends[0, at], ci_high=ends[1, at])
+
+
+@strict
+def _lowest_means(z: np.ndarray, bar: float, out: np.ndarray) -> None:
+    """By bisection: the mean at which scores that pass the bar exceed z 2.5% of the time."""
+    for j in range(len(z)):
+        cut, low, high = z[j] if z[j] < bar else bar, -2 - z[j], z[j] - Z_975
+        for _ in range(40):
+            mean = (low + high) / 2
+            up, down = log_upper_tail(cut - mean), log_upper_tail(cut + mean)
+            passing = (up if up > down else down) + math.log1p(math.exp(-abs(up - down)))
+            if log_upper_tail(z[j] - mean) - passing > math.log(0.025):
+                high = mean
+            else:
+                low = mean
+        out[j] = high

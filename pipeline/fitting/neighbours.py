@@ -7,7 +7,7 @@ import numpy as np
 
 from ..options import Options
 from ..screening.block import Block, stack
-from ..screening.products import Standardised, Vectors
+from ..screening.products import Standardised
 from ..screening.visits import Visit
 from ..sources.base import Dataset
 from .engine import Plan, ask
@@ -48,6 +48,8 @@ def neighbourhoods(working: Working, options: Options, data: Dataset) -> Plan[li
     whole = 2 * len(picks.column) * len(rows) * n_features <= WHOLE_DATA_BUDGET
     reach = n_features if whole or not mapped else max(NEARBY, n_features // 1000)
     spans = np.column_stack([picks.column - reach, picks.column + reach + 1])
+    if whole and data.genome_map:  # other chromosomes would be left out below
+        spans = data.genome_map.extents(picks.column)
     units, scores = picks.values / np.sqrt(len(rows)), working.scores_without()
     own = np.sum(units * scores, axis=1, keepdims=True)
     vectors = np.stack([units, scores / np.where(own == 0, np.inf, own)], axis=1).astype(np.float32)
@@ -64,10 +66,10 @@ def neighbourhoods(working: Working, options: Options, data: Dataset) -> Plan[li
         np.any(np.abs(one.column - lead) > NEARBY)
         for one, lead in zip(around, picks.column, strict=True)
     )
-    if not (mapped and (far or n_features < 100 * NEARBY)):
+    if not (mapped and (far or whole or n_features < 100 * NEARBY)):
         return around
     columns = np.unique(np.concatenate([one.column for one in around]))
-    chromosomes = data.features(columns)["chrom"]
+    chromosomes = data.chromosomes(columns)
     return [
         one.take(
             chromosomes[np.searchsorted(columns, one.column)]
@@ -96,10 +98,10 @@ def _look(
             block.take(slice(low, high)),
         )
         columns, index = Standardised(part, rows), start + np.arange(low, high)
-        laid_out = Vectors(
-            vectors[members].reshape(-1, len(rows)), rows, block.n_samples, block.packed
+        products = (
+            columns.products(vectors[members].reshape(-1, len(rows))).reshape(len(members), 2, -1)
+            ** 2
         )
-        products = columns.scores(laid_out).reshape(len(members), 2, -1) ** 2
         passing, new = usable(columns, options.maf, options.max_missing), {}
         for i, (r2, strength) in zip(members.tolist(), products, strict=True):
             held = passing & (r2 > LEAST_R2)

@@ -79,11 +79,10 @@ def _chromosome_runs(data: Dataset) -> list[tuple[str, int, int]]:
     if not data.holds_variants():
         return [("", 0, data.n_features)]
     starts: list[tuple[str, int]] = []
-    for first, batch in data.feature_batches():
-        names = batch["chrom"]
-        for i in np.flatnonzero(np.append(True, names[1:] != names[:-1])).tolist():
-            if not starts or starts[-1][0] != plain(names[i]):
-                starts.append((plain(names[i]), first + i))
+    edges, names = data.map_genome()
+    for name, start in zip(map(plain, names), edges.tolist(), strict=False):
+        if not starts or starts[-1][0] != name:
+            starts.append((name, start))
     return [(name, a, b) for (name, a), (_, b) in pairwise([*starts, ("", data.n_features)])]
 
 

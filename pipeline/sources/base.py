@@ -13,6 +13,7 @@ from ..errors import RunError, SisnetError, size_text, some
 from ..remote import retried
 from ..screening.block import Block, packed_width
 from ..tables.table import Samples, Table
+from .genome_map import GenomeMap
 from .signatures import content_signature, file_signature
 
 BLOCK_BYTES = 8 << 20
@@ -35,6 +36,7 @@ class Dataset:
     format = "array"
     in_memory = False
     has_names = True
+    genome_map: GenomeMap | None = None  # once `map_genome` has read it
     client_only: tuple[str, ...] = ("samples",)  # attributes that do not travel to workers
 
     def __init__(self, location: str, n_samples: int, n_features: int, dtype: Any) -> None:
@@ -88,7 +90,7 @@ class Dataset:
         return None
 
     def holds_variants(self) -> bool:
-        return "chrom" in self.features(np.zeros(1, np.int64))
+        return bool(self.genome_map) or "chrom" in self.features(np.zeros(1, np.int64))
 
     def origins(self) -> list[Any]:
         """The files, arrays and other data sets that it is read from."""
@@ -153,6 +155,18 @@ class Dataset:
                 self.read_features(np.arange(start, min(start + NAME_BATCH, self.n_features))),
             )
 
+    def map_genome(self) -> GenomeMap:
+        """It reads every variant's name, so it pays only when many traits will ask."""
+        self.genome_map = self.genome_map or GenomeMap.of(self.feature_batches())
+        return self.genome_map
+
+    def chromosomes(self, columns: np.ndarray) -> np.ndarray:
+        return (
+            self.genome_map.chromosomes(columns)
+            if self.genome_map
+            else self.features(columns)["chrom"]
+        )
+
     def infinity_error(self, row: int, column: int) -> SisnetError:
         sample = f" (sample {self.samples.iids[row]!r})" if self.samples else ""
         feature = self.features(np.array([column]))["feature"][0]
@@ -185,7 +199,8 @@ class Dataset:
         return f"<table>{''.join(rows)}</table>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in self.client_only}
+        kept_here = *self.client_only, "genome_map"
+        return {key: value for key, value in vars(self).items() if key not in kept_here}
 
 
 def check_shape(location: str, n_samples: int, n_features: int) -> None:

@@ -85,6 +85,9 @@ class _FileSet(Dataset):
     def phenotypes(self) -> Table | None:
         return self.table if self.table.names else None
 
+    def holds_variants(self) -> bool:
+        return True
+
     def read_features(self, columns: np.ndarray) -> Features:
         return self.variants.take(columns)
 
