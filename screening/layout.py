@@ -82,7 +82,7 @@ def in_digits(vector: np.ndarray) -> tuple[np.ndarray, float, float]:
 
 @strict
 def _fill_digits(vector: np.ndarray, unit: float, digits: np.ndarray) -> int:
-    total, last = 0, len(vector) - GROUP_SAMPLES
+    total, last = np.int64(0), len(vector) - GROUP_SAMPLES
     for i in range(len(vector)):
         group = i // GROUP_SAMPLES
         at = i - (last if group * GROUP_SAMPLES > last else group * GROUP_SAMPLES)
@@ -91,7 +91,7 @@ def _fill_digits(vector: np.ndarray, unit: float, digits: np.ndarray) -> int:
         for place in range(DIGITS):
             digits[group, at & 3, place, at >> 2] = left
             left = (left + 128) >> 8
-    return total
+    return int(total)
 
 
 def to_panels(values: np.ndarray, rows: np.ndarray | slice, n_samples: int) -> np.ndarray:

@@ -196,7 +196,7 @@ def _trace(
                     append(factor, size, column, diagonal, jitter)
                     least = diagonal * (jitter / 2 if jitter else DEPENDENT)
                     if factor[size, size] ** 2 < least and jitter < MAX_JITTER:  # factor anew
-                        jitter, size, j = max(10 * jitter, MIN_JITTER), np.int64(0), 0
+                        jitter, size, j = max(10 * jitter, MIN_JITTER), 0, 0
                         for i in range(n_features):
                             in_factor[i] = 0
                         continue

@@ -2,10 +2,13 @@ import errno
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import read_tsv
+
+from sisnet.messages import Messages
 
 
 def test_help_imports_nothing_heavy():
@@ -119,3 +122,13 @@ def test_a_full_disk_is_explained_and_the_run_can_be_repeated(cli, cohort, tmp_p
         assert "No space left on device" in cli(*command, status=1).err
     assert [path.name for path in tmp_path.iterdir()] == [".sisnet-work"]
     assert "skipping 1 trait" in cli(*command).err
+
+
+def test_a_log_gets_a_line_of_progress_now_and_then(capsys, monkeypatch):
+    clock = iter([0, 4, 11, 12, 25])
+    monkeypatch.setattr("sisnet.messages.time", SimpleNamespace(monotonic=lambda: next(clock)))
+    with Messages().progress("Solving", 4, "fits") as advance:
+        for _ in range(4):
+            advance()
+    lines = "Solving: 2 of 4 fits, after 11 s.", "Solving: 4 of 4 fits, after 25 s."
+    assert capsys.readouterr().err.splitlines() == list(lines)

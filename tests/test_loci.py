@@ -101,6 +101,10 @@ def test_neighbours_come_from_the_data_and_keep_to_the_chromosome(linked, tmp_pa
     bed = write_bed(tmp_path / "x", X, chromosome=1 + np.arange(1201) // 600)
     expected = fit(bed, y).loci
     assert 1200 not in set(expected["column"]) and 1200 in set(fit(X, y).loci["column"])
+    mapped = sisnet.open(bed)
+    batch = fit(mapped, pd.DataFrame({"y": y, "other": y[::-1]})).loci
+    assert mapped.genome_map.edges.tolist() == [0, 600, 1200, 1201]
+    pd.testing.assert_frame_equal(batch[batch["trait"] == "y"], expected, atol=1e-6)
     monkeypatch.setattr(neighbours, "WHOLE_DATA_BUDGET", 0)
     monkeypatch.setattr(neighbours, "NEARBY", 30)
     store = sisnet.convert(bed, tmp_path / "x.zarr", chunk_size=17, quiet=True)

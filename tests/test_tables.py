@@ -180,3 +180,13 @@ def test_a_table_the_wrong_way_round_or_without_labels_is_explained(tmp_path):
         saved.to_csv(tmp_path / "x.csv", **options)
         with pytest.raises(sisnet.SisnetError, match=message):
             sisnet.fit(tmp_path / "x.csv", frame["g0"], quiet=True)
+
+
+def test_a_sample_file_says_which_columns_are_traits_and_which_covariates(cohort, tmp_path):
+    trait = pd.read_csv(f"{cohort}.pheno", sep="\t").iloc[:, 2]
+    rows = "".join(f"s{i} s{i} 0 {i % 47} {value}\n" for i, value in enumerate(trait))
+    (path := tmp_path / "c.sample").write_text(f"ID_1 ID_2 missing age height\n0 0 0 C P\n{rows}")
+    ours = sisnet.fit(f"{cohort}.bed", path, path, quiet=True)
+    named = sisnet.fit(f"{cohort}.bed", trait.to_numpy(), np.arange(601.0) % 47, quiet=True)
+    assert list(ours.summary["trait"]) == ["height"]
+    np.testing.assert_allclose(ours.coefficients["coef"], named.coefficients["coef"])

@@ -1,9 +1,8 @@
 """Tuning by cross-validation, with the screen repeated inside every fold.
 
 The folds and the full data go down the same l1 grid together, to a little past the best so far.
-Each keeps
-the predictors that its paths have used, and screens for more against its own residual, so a
-working set can outgrow one screen. Held-out rows never take part in a fold's screening.
+Each keeps the predictors that its paths have used, and screens for more against its own residual,
+so a working set can outgrow one screen. Held-out rows never take part in a fold's screening.
 """
 
 from dataclasses import dataclass, replace

@@ -13,7 +13,7 @@ from ..errors import SisnetError, size_text
 from ..screening.block import BlockSource
 from .cluster import workers_of
 
-LIBRARIES = 300 << 20  # Python, numba, Dask, zarr and matplotlib, idle
+LIBRARIES = 300 << 20  # Python, Dask and zarr, and numba while it compiles
 WORKER_LIBRARIES = 210 << 20
 WORKER_PAUSE = 0.8  # Dask stops a worker at this share of its limit
 MAX_WAVE = 512 << 20
