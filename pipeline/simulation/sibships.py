@@ -101,7 +101,10 @@ def write_sibships(
 
     write_tsv(folder / "cohort.pheno", {"#FID": fids, "IID": iids, "trait": trait})
     texts = {
-        COVARIATES: ["IID,age,sex", *(f"{iids[i]},{age[i]},{'MF'[female[i]]}" for i in range(n))],
+        COVARIATES: [
+            "FID,IID,age,sex",
+            *(f"{fids[i]},{iids[i]},{age[i]},{'MF'[female[i]]}" for i in range(n)),
+        ],
         "cohort.train": [f"{fids[i]} {iids[i]}" for i in np.flatnonzero(family % HELD_OUT)],
     }
     for name, lines in texts.items():
