@@ -225,7 +225,20 @@ def _adapt(problem: Problem, search: Search, first: Stage) -> Fit:
     # A predictor enters near l1 = |b|^(1 + gamma), so the grid has to span the weights.
     depth = max(1e-2 / weights.max(initial=1), 1e-3 ** (1 + search.gamma), 1e-200)
     l1s = l1_grid(problem, weights, STEP * problem.coarseness * (1 + search.gamma / 3), depth)
-    hopeless = partial(search.criterion.is_past_its_best, problem)
+    shrinkage = (
+        np.append(0, np.cumsum(np.sort(weights.clip(max=1e100)) ** 2)) / problem.null_hessian
+    )
+
+    def hopeless(loss: np.ndarray, support: np.ndarray) -> bool:
+        """Like effects enter together, and cost more than they gain until their shrinkage eases.
+        So the last step is also judged without it, as if its predictors were uncorrelated.
+        """
+        spared = min(l1s[len(loss) - 1] ** 2 * shrinkage[support[-1]], loss[-1] / 2)
+        return all(
+            search.criterion.is_past_its_best(problem, losses, support)
+            for losses in (loss, np.append(loss[:-1], loss[-1] - spared))
+        )
+
     path = problem.path(l1s, penalty, search.max_support, hopeless)
     return _choose(problem, search.criterion, columns, penalty, path, first)
 

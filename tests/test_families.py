@@ -23,6 +23,11 @@ from sklearn.utils.estimator_checks import check_estimator
 import sisnet
 from sisnet import ScreenedAdaptiveElasticNet, SisnetError
 from sisnet.fitting import kinship
+from sisnet.solvers.cox import PartialLikelihood
+from sisnet.solvers.criteria import Criterion
+from sisnet.solvers.glm import Glm
+from sisnet.solvers.methods import METHODS
+from sisnet.solvers.tuning import Search, tune
 
 CAUSES = [10, 200, 390]
 FLAGS = {
@@ -101,6 +106,23 @@ def test_every_way_of_tuning_puts_the_causes_first(study, family, options):
     _, X, table, age = study
     result = sisnet.fit(X, covariates=age, **keywords(table, family) | SMALL | options)
     assert sorted(result.coefficients["column"][:3]) == sorted(result.loci["column"][:3]) == CAUSES
+
+
+@pytest.mark.parametrize("leader", [42, 46, 50])
+def test_like_effects_are_not_abandoned_while_they_are_shrunk(leader):
+    """Each gains a little more than the extended BIC asks, and all enter the path at once. The
+    leader's chi-square moves the grid of l1 against their entry.
+    """
+    size, rng = 3000, np.random.default_rng(0)
+    time, event = survival_times(0, np.zeros(size))
+    likelihood = PartialLikelihood(time, 1.0 * event)
+    residual = event - likelihood.evaluate(np.zeros(size))[0]
+    columns = np.column_stack([np.ones(size), residual, rng.standard_normal((size, 12))])
+    features = np.linalg.qr(columns)[0].T[2:] * size**0.5
+    features += np.outer(np.sqrt(np.array([leader, *[33] * 11]) / size), residual / residual.std())
+    search = Search(METHODS["alasso"], Criterion("ebic", size, 500_000), 5.0, 0.0, 64)
+    [fit] = tune(Glm(features, np.ones((1, size)), likelihood), search)
+    assert len(fit.final.support) == 12
 
 
 def test_survival_curves_with_fewer_than_three_risks(study):
