@@ -51,8 +51,19 @@ class Information(NamedTuple):
         return inner - self.coupling(left) @ self.coupling(right).T if self.coupling else inner
 
     def squares(self, rows: np.ndarray) -> np.ndarray:
-        own = rows**2 @ self.weights
-        return own - np.sum(self.coupling(rows) ** 2, axis=1) if self.coupling else own
+        return self.squares_and_between(rows, rows[:0])[0]
+
+    def squares_and_between(
+        self, rows: np.ndarray, others: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Both for the price of one."""
+        own, inner = rows**2 @ self.weights, rows @ (others * self.weights).T
+        if not self.coupling:
+            return own, inner
+        coupled = self.coupling(rows)
+        return own - np.einsum("ij,ij->i", coupled, coupled), inner - coupled @ self.coupling(
+            others
+        ).T
 
     def inverse(self, design: np.ndarray, ridge: np.ndarray) -> np.ndarray:
         """Over a design whose first row is the constant, which stays put if it drops out."""

@@ -55,10 +55,11 @@ def test_cox_score_tests_and_covariates_match_survival(study, tmp_path):
     out <- c(coef(null), apply(X, 2, function(x) coxph(Surv(time, event) ~ C + x,
         init = c(coef(null), 0), iter.max = 0)$score))"""
     expected = in_r(tmp_path, script, X=X, C=C, time=time, event=event)
-    result = sisnet.screen(X, time, C, event=event, quiet=True)
+    result = sisnet.screen(X, time, C, event=event, all_stats=True, out=tmp_path / "a", quiet=True)
     np.testing.assert_allclose(result.covariates["coef"], expected[:2], rtol=1e-6)
     ours = 300 * by_column(result.screen, "correlation", 30) ** 2
-    np.testing.assert_allclose(ours, expected[2:], rtol=1e-6, atol=1e-9)
+    every = pd.read_csv(tmp_path / "a" / "statistics.tsv", sep="\t")["t"] ** 2
+    np.testing.assert_allclose([ours, every], [expected[2:]] * 2, rtol=1e-6, atol=1e-9)
 
 
 def test_cox_refits_skill_and_curves_match_survival(study, tmp_path):

@@ -65,10 +65,15 @@ def _at_the_null_ratio(working: Working, values: np.ndarray) -> tuple[np.ndarray
     )
 
 
+def _coupled(working: Working, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Such a family's score tests come with no effect."""
+    return working.exact_scores(values), np.full(len(values), np.nan)
+
+
 def _scorer(working: Working) -> Scorer | None:
     """An exact linear model estimates the ratio again with each predictor, as GEMMA does."""
     if working.covariance.spectrum is None:
-        return None
+        return partial(_coupled, working) if working.trait.response.coupled else None
     if working.covariance.complete and working.df is not None:
         return RatioGrid(working.covariance, working.design, working.response, working.df).scores
     return partial(_at_the_null_ratio, working)
