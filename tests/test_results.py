@@ -15,6 +15,7 @@ from helpers import (
     matrix,
     partial_correlations,
     read_tsv,
+    related_genotypes,
     tool,
     write_bed,
 )
@@ -239,6 +240,19 @@ def test_plots_return_labelled_axes(fitted, name):
 def drawn(ax, label):
     [line] = [line for line in ax.lines if line.get_label() == label]
     return line.get_xydata()
+
+
+def test_a_mixed_fit_s_plots_agree_and_an_unknown_position_is_not_shown(tmp_path):
+    X = related_genotypes(0, 240, 600)
+    X[:, 31] = X[:, 30]
+    y = 0.7 * np.nan_to_num(X[:, 30], nan=1) + np.nan_to_num(X, nan=1)[:, ::3].sum(axis=1) / 12
+    bed = write_bed(tmp_path / "x", X, bp_position=np.full(600, -9))
+    result = sisnet.fit(bed, y, mixed=True, error_rate=0.5, quiet=True)
+    expected, observed = plots.qq(result).lines[-1].get_xydata().T
+    top = drawn(plots.manhattan(result), "selected")[:, 1].max()
+    assert observed.max() == pytest.approx(top, rel=0.005)
+    assert expected.max() == pytest.approx(np.log10(600), abs=0.01)  # the middle of two copies
+    assert " NA " in str(result) and " -9 " not in str(result) and set(result.loci["pos"]) == {-9}
 
 
 def test_plots_draw_the_result_s_own_numbers(cohort, fitted, dosages):

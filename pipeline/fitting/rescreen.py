@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import SisnetError
 from ..records import Rescreening, Screen, TraitResult
-from ..screening.candidates import TALLIES, Candidates
+from ..screening.candidates import TALLIES, Z_BINS, Z_STEP, Candidates
 from .describe import empty_model
 from .engine import Gathered, Plan
 from .null import NullModel
@@ -82,7 +82,8 @@ def first_screen(
 ) -> TraitResult:
     """A model with no predictors, which records the screen."""
     found, model = gathered.found, empty_model(null.trait)
-    order, scores = (values[: null.size] for values in ranked or null.reported(gathered))
+    ranked = ranked or null.reported(gathered)
+    order, scores = (values[: null.size] for values in ranked)
     kept = gathered.index[order]
     counts = replace(model.counts, **_count(found, kept))  # type: ignore[arg-type]
     if not len(kept):
@@ -91,7 +92,24 @@ def first_screen(
             f"all missing over its samples, {counts.below_maf + counts.too_many_missing:,} fail "
             f"--maf or --max-missing, and {counts.collinear:,} copy the covariates."
         )
-    return replace(model, counts=counts, screen=Screen(kept, scores, found.peaks, found.histogram))
+    histogram = _with_final_scores(found, gathered.index[ranked[0]], ranked[1], counts.samples)
+    return replace(model, counts=counts, screen=Screen(kept, scores, found.peaks, histogram))
+
+
+def _with_final_scores(
+    found: Candidates, columns: np.ndarray, scores: np.ndarray, n_samples: int
+) -> np.ndarray:
+    """The scan's histogram, with its strongest predictors and their copies at these scores.
+
+    With a polygenic term or a coupled family, the scan's own are only close.
+    """
+    if not len(found.histogram):
+        return found.histogram
+    _, same, times = np.unique(found.fingerprint, return_inverse=True, return_counts=True)
+    times = times[same[np.searchsorted(found.index, columns)]]
+    bins = np.minimum(np.abs(scores) * np.sqrt(n_samples) / Z_STEP, Z_BINS - 1).astype(np.intp)
+    weaker = np.minimum(np.cumsum(found.histogram), found.histogram.sum() - times.sum())
+    return np.diff(weaker, prepend=0) + np.bincount(np.repeat(bins, times), minlength=Z_BINS)
 
 
 def _count(found: Candidates, kept: np.ndarray) -> dict[str, int]:

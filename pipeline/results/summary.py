@@ -199,9 +199,7 @@ def top_rows(
     else:
         table, shown = layout.screen(model, names), ["correlation"]
     header = ["feature", *["chrom", "pos", "effect_allele"] * ("effect_allele" in table), *shown]
-    rows = [
-        list(map(cell_text, row)) for row in zip(*(table[k][:limit] for k in header), strict=True)
-    ]
+    rows = _as_rows({name: table[name][:limit] for name in header})
     return header, rows, len(table["feature"]) - len(rows)
 
 
@@ -209,8 +207,15 @@ def loci_rows(
     model: TraitResult, names: Names, limit: int
 ) -> tuple[list[str], list[list[str]], int]:
     table = layout.leads(model, names)
-    rows = [list(map(cell_text, row)) for row in zip(*table.values(), strict=True)]
+    rows = _as_rows(table)
     return list(table), rows[:limit], len(rows[limit:])
+
+
+def _as_rows(table: layout.Columns) -> list[list[str]]:
+    """A position of zero or less is a file's mark for an unknown one."""
+    if "pos" in table:
+        table = table | {"pos": [pos if pos > 0 else "NA" for pos in table["pos"]]}
+    return [list(map(cell_text, row)) for row in zip(*table.values(), strict=True)]
 
 
 def _proxies(names: list[str]) -> str:
