@@ -8,7 +8,6 @@ dlbcl   the five-fold C-index beside cv.glmnet's; needs --data, the folder of re
 
 import argparse
 import os
-import shutil
 import subprocess
 import tempfile
 import warnings
@@ -19,7 +18,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 import pandas as pd
-from common import process, timed
+from common import SISNET, process, timed
 
 import sisnet
 from sisnet.families.cox import Cox
@@ -118,14 +117,20 @@ def speed(args, folder):
     table["time"], table["event"] = (1.0 * v for v in survival(rng, linear).values())
     table["count"], table["offset"] = counts(rng, 0.7 * linear).values()
     table.to_csv(pheno := f"{folder}/traits.tsv", sep="\t", index=False)
-    fit = [shutil.which("sisnet"), "fit", f"{args.cohort}.zarr", "--pheno", pheno, "--quiet"]
-    fit += ["--out", f"{folder}/out", "--overwrite", "--trait"]
-    kinds = [table.columns[2]], ["time", "--event", "event"], ["count", "--offset", "offset"]
-    plain, *others = timed(*(process(fit + kind) for kind in kinds), repeats=3)
-    for name, seconds in zip(("cox", "poisson"), others, strict=True):
-        print(
-            f"{name}: {seconds:.2f} s, {seconds / plain:.2f} times the quantitative {plain:.2f} s"
-        )
+    store, kinds = f"{args.cohort}.zarr", [{"trait": table.columns[2]}]
+    kinds += [{"trait": "time", "event": "event"}, {"trait": "count", "offset": "offset"}]
+    fit = [SISNET, "fit", store, "--pheno", pheno, "--out", f"{folder}/out", "--overwrite"]
+    ways = {
+        "the command": lambda kind: process(
+            [*fit, "--quiet", *(f"--{option}={name}" for option, name in kind.items())]
+        ),
+        "sisnet.fit": lambda kind: partial(sisnet.fit, store, pheno, **kind, quiet=True),
+    }
+    for way, prepare in ways.items():
+        plain, *others = timed(*map(prepare, kinds), repeats=3)
+        for name, seconds in zip(("cox", "poisson"), others, strict=True):
+            ratio = f"{seconds / plain:.2f} times the quantitative {plain:.2f} s"
+            print(f"{way}, {name}: {seconds:.2f} s, {ratio}", flush=True)
 
 
 def dlbcl(args, folder):

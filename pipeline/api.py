@@ -113,7 +113,7 @@ def fit(
         error_rate: The chance that a trait with no cause gets any locus (0.05 with `mixed`).
         maf, max_missing: The least minor allele frequency, and the largest missing share.
         screen_size, rounds: Predictors kept each round (5.5 n^(2/3)), and the most rounds (10).
-        method: "aenet" (the default), "enet", "alasso", "lasso" or "scad".
+        method: "aenet" (the default), "enet", "alasso", "lasso", "scad" or "mcp".
         criterion: "ebic" (the default after screening), "bic", "aic", "gcv" or "cv".
         rescale: How the ridge's shrinkage is undone: "calibrated" (default), "paper" or "none".
         gamma, weight_form: The adaptive weights, |b|^-gamma ("exact") or (|b| + 1/n)^-gamma.

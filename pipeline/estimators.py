@@ -284,7 +284,7 @@ class _Regressor(RegressorMixin, _Linear):
 class AdaptiveElasticNet(_Regressor):
     """Zou and Zhang's adaptive elastic-net on all predictors, tuned by a criterion.
 
-    `method` gives the other four: "enet", "alasso", "lasso" and "scad". Parameters are the
+    `method` gives the others: "enet", "alasso", "lasso", "scad" and "mcp". Parameters are the
     command line's options; docs/python.md lists them and the fitted attributes.
     """
 
