@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import counts, survival_times
 from scipy.special import expit
 
 import sisnet
@@ -24,17 +25,25 @@ def sample(seed, binary, n=240, p=30, small=0.25):
     return X * rng.uniform(0.5, 4, p) + 2, 1.0 * (y > 0.3) if binary else y
 
 
-def mcp_conditions(X, y, result, binary):
+def coefficients(result, X):
+    coef = np.zeros(X.shape[1])
+    coef[result.coefficients["column"]] = result.coefficients["coef"]
+    return coef
+
+
+def mcp_gap(X, coef, residual, l1, curvature):
     """The largest gap in stationarity over l1, and how many coefficients the penalty shrinks."""
-    row, table, coef = result.summary.iloc[0], result.coefficients, np.zeros(X.shape[1])
-    coef[table["column"]] = table["coef"]
+    gradient = (X - X.mean(axis=0)).T @ residual / len(X) / X.std(axis=0)
+    slope = np.maximum(l1 - np.abs(coef) * X.std(axis=0) * curvature / 3, 0)
+    gaps = np.where(coef == 0, np.abs(gradient) - slope, np.abs(gradient - np.sign(coef) * slope))
+    return max(gaps.max(), abs(residual.mean())) / l1, np.sum((coef != 0) & (slope > 0))
+
+
+def mcp_conditions(X, y, result, binary):
+    row, coef = result.summary.iloc[0], coefficients(result, X)
     linear = row["intercept"] + X @ coef
     residual = y - (expit(linear) if binary else linear)
-    gradient = (X - X.mean(axis=0)).T @ residual / len(y) / X.std(axis=0)
-    size = np.abs(coef) * X.std(axis=0) * (y.var() if binary else 1)
-    slope = np.maximum(row["l1"] - size / 3, 0)
-    gaps = np.where(coef == 0, np.abs(gradient) - slope, np.abs(gradient - np.sign(coef) * slope))
-    return max(gaps.max(), abs(residual.mean())) / row["l1"], np.sum((coef != 0) & (slope > 0))
+    return mcp_gap(X, coef, residual, row["l1"], y.var() if binary else 1)
 
 
 @pytest.mark.parametrize("binary", [False, True])
@@ -48,6 +57,40 @@ def test_mcp_is_stationary(criterion, binary):
         assert gap < 1e-5 and set(CAUSES) <= set(result.coefficients["column"])
         shrunk += inside
     assert shrunk or criterion in ("bic", "ebic")  # so the curved part of the penalty was tested
+
+
+def linked_trait(family, linear):
+    if family == "poisson":
+        return {"y": counts(0, linear), "family": family}
+    time, event = survival_times(0, linear, rounded=False)
+    return {"y": time, "event": 1 * event, "family": family}
+
+
+@pytest.mark.parametrize("family", ["poisson", "cox"])
+@pytest.mark.parametrize("criterion", ["aic", "cv"])
+def test_mcp_is_stationary_for_counts_and_times(criterion, family):
+    X, y = sample(0, False)
+    trait = linked_trait(family, 0.3 * y)
+    result = sisnet.fit(X, **trait, method="mcp", criterion=criterion, quiet=True)
+    row, coef = result.summary.iloc[0], coefficients(result, X)
+    risks = np.exp(row["intercept"] + X @ coef)
+    observed = trait.get("event", trait["y"])
+    if family == "cox":
+        at_risk = trait["y"] >= trait["y"][:, None]
+        risks *= observed / (at_risk @ risks) @ at_risk
+    gap, _ = mcp_gap(X, coef, observed - risks, row["l1"], observed.mean())
+    assert gap < 1e-5 and np.count_nonzero(coef) > 1
+
+
+@pytest.mark.parametrize("method", ["scad", "mcp"])
+@pytest.mark.parametrize("family", ["poisson", "cox"])
+def test_counts_and_times_under_the_mixed_model_and_stability_selection(family, method):
+    X, _ = sample(4, False, n=400, p=60)
+    linear = (X / X.std(axis=0))[:, CAUSES] @ [0.6, -0.6, 0.6]
+    options = linked_trait(family, linear - linear.mean()) | {"method": method, "quiet": True}
+    assert set(sisnet.fit(X, **options, mixed=True).coefficients["column"][:3]) == set(CAUSES)
+    table = sisnet.stability(X, **options, replicates=2).frequencies
+    assert set(CAUSES) <= set(table["column"][table["stable"]])
 
 
 def test_mcp_is_stationary_over_a_screen_larger_than_the_first_working_set():
