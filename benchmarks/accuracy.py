@@ -18,6 +18,7 @@ from sklearn.model_selection import StratifiedKFold
 
 import sisnet
 from sisnet.simulation import Design, simulate_cohort
+from sisnet.simulation.designs import paper_table
 
 MOUSE = "/usr/share/doc/gemma/example/mouse_hs1940.bed.gz"
 DATA = Path(os.environ.get("SISNET_REFERENCE_DATA", "."))
@@ -38,6 +39,9 @@ def tables():
     print(table.round(4).to_csv(sep="\t", index=False))
     ratios = np.log(table["mse"] / table["published_mse"]).groupby(table["method"]).mean()
     print("MSE over the published, geometric mean:", np.exp(ratios).dropna().round(3).to_dict())
+    designs, rows = paper_table("table1")
+    strict = sisnet.simulate(designs[3], criterion="ebic", **rows["aenet"]).iloc[0]
+    print(f"Extended BIC, n 100, rho 0.75: MSE {strict.mse:.2f}, {strict.IC:.2f} missed")
 
 
 def screening():
@@ -118,14 +122,11 @@ def mouse():
 def real():
     worm = DATA / "celegans" / "celegans"
     print(sisnet.fit(worm, f"{worm}.pheno", trait="arsenic_pc1", quiet=True))
-    for criterion in "auto", "cv":
-        print(
-            sisnet.fit(
-                *(DATA / "riboflavin" / f"{part}.csv.gz" for part in "Xy"),
-                criterion=criterion,
-                quiet=True,
-            )
-        )
+    files = [DATA / "riboflavin" / f"{part}.csv.gz" for part in "Xy"]
+    print(sisnet.fit(*files, quiet=True))
+    for seed in range(4):
+        row = sisnet.fit(*files, criterion="cv", seed=seed, quiet=True).summary.iloc[0]
+        print(f"Riboflavin, cv, seed {seed}: {row.selected} genes, cv R2 {row.cv_r2:.3f}")
 
 
 GLMNET = """suppressMessages(library(glmnet))
