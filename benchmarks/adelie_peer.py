@@ -1,4 +1,4 @@
-"""Run by adelie's own Python: PREFIX OUTPUT THREADS. Prints its times and selection as JSON."""
+"""Run by adelie's own Python: PREFIX OUTPUT THREADS. Prints its times as JSON."""
 
 import json
 import sys
@@ -24,7 +24,7 @@ for _ in range(3):
     start = time.perf_counter()
     X = adelie.matrix.snp_unphased(adelie.io.snp_unphased(output), n_threads=threads)
     X = adelie.matrix.standardize(X, n_threads=threads)
-    state = adelie.grpnet(
+    adelie.grpnet(
         X,
         adelie.glm.gaussian(y),
         alpha=0.9,
@@ -35,14 +35,4 @@ for _ in range(3):
         progress_bar=False,
     )
     times.append(time.perf_counter() - start)
-columns = state.betas[-1].nonzero()[1].tolist()
-print(
-    json.dumps(
-        {
-            "version": adelie.__version__,
-            "convert": convert,
-            "fit": float(np.median(times)),
-            "columns": columns,
-        }
-    )
-)
+print(json.dumps({"version": adelie.__version__, "convert": convert, "fit": np.median(times)}))

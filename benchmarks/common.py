@@ -1,5 +1,6 @@
 """Cohorts and timers for the benchmarks."""
 
+import gzip
 import os
 import subprocess
 import sys
@@ -14,6 +15,8 @@ import sisnet
 
 CORES = len(os.sched_getaffinity(0))
 SISNET = Path(sys.executable).with_name("sisnet")
+MOUSE = "/usr/share/doc/gemma/example/mouse_hs1940"
+# A child inherits its parent's high-water mark, so a small Python in between starts the command.
 PEAK = """import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"""
@@ -35,6 +38,35 @@ class Work:
         if not Path(f"{prefix}.zarr").exists():
             sisnet.convert(f"{prefix}.bed", f"{prefix}.zarr")
         return prefix
+
+    def mouse(self):
+        """The prefix of Debian's mouse data, unzipped."""
+        self.folder.mkdir(exist_ok=True)
+        for suffix in "bed", "bim", "fam":
+            packed = Path(f"{MOUSE}.{suffix}.gz").read_bytes()
+            (self.folder / f"mouse.{suffix}").write_bytes(gzip.decompress(packed))
+        return self.folder / "mouse"
+
+    def training(self):
+        """The options that give the related cohort's trait, for its first 20,000 samples."""
+        self.folder.mkdir(exist_ok=True)
+        lines = Path(f"{self.related}.fam").read_text().splitlines()[:20_000]
+        keep = self.folder / "train.txt"
+        keep.write_text("".join(" ".join(line.split()[:2]) + "\n" for line in lines))
+        return ["--pheno", f"{self.related}.pheno", "--keep", keep]
+
+    def covariates(self, prefix, count):
+        ids, path = sisnet.open(f"{prefix}.zarr").sample_ids, self.folder / "covariates.csv"
+        values = np.random.default_rng(0).standard_normal((len(ids), count))
+        pd.DataFrame(values, pd.Index(ids, name="IID")).add_prefix("pc").to_csv(path)
+        return ["--covar", path]
+
+    def fit(self, *arguments):
+        return [SISNET, "fit", *arguments, "--out", self.folder / "out", "--overwrite", "--quiet"]
+
+    def glm(self, prefix, *inputs):
+        place = ["--threads", CORES, "--out", self.folder / "glm"]
+        return ["plink2", "--bfile", prefix, *inputs, "--glm", "allow-no-covars", *place]
 
     def command(self, task, prefix, *more, pheno=None):
         inputs = [f"{prefix}.zarr", "--pheno", pheno or f"{prefix}.pheno"]
@@ -65,6 +97,13 @@ def process(command):
     return lambda: subprocess.run(list(map(str, command)), check=True, stdout=subprocess.DEVNULL)
 
 
+def measured(command):
+    """Seconds, and peak MiB."""
+    start, wrapped = time.perf_counter(), [sys.executable, "-c", PEAK, *map(str, command)]
+    peak = float(subprocess.check_output(wrapped))
+    return time.perf_counter() - start, peak
+
+
 def trait(prefix):
     return pd.read_csv(f"{prefix}.pheno", sep="\t").iloc[:, 2].to_numpy()
 
@@ -91,3 +130,14 @@ def one_pass(data, y, client=None):
         overview=True
     )
     return lambda: engine._scan([query])
+
+
+def kinship_product(data, n_vectors):
+    from sisnet.fitting.engine import Engine
+    from sisnet.fitting.kinship import GenotypeKinship
+    from sisnet.messages import Messages
+    from sisnet.screening.runner import Runner
+
+    engine, rows = Engine(data, Runner(), Messages(quiet=True)), np.arange(data.n_samples)
+    vectors = np.random.default_rng(0).standard_normal((n_vectors, len(rows)))
+    return lambda: engine.run(GenotypeKinship(data, None).times(rows, vectors))

@@ -1,18 +1,13 @@
 """The mixed model beside GEMMA and plink2, and its memory."""
 
-import gzip
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import CORES, PEAK, SISNET, loci, process, timed
+from common import CORES, MOUSE, SISNET, loci, measured, process, timed
 
 import sisnet
-
-MOUSE = "/usr/share/doc/gemma/example/mouse_hs1940"
 
 
 def _passes(folder):
@@ -21,24 +16,10 @@ def _passes(folder):
     return f"{about.solver}: {about.kinship_passes} kinship passes and {model.search.passes} scans"
 
 
-def _measured(command):
-    """Seconds, and peak MiB."""
-    peaks, wrapped = [], [sys.executable, "-c", PEAK, *map(str, command)]
-    [seconds] = timed(
-        lambda: peaks.append(float(subprocess.check_output(wrapped))), repeats=1, warm=False
-    )
-    return seconds, peaks[0]
-
-
 def gemma(work):
     if not (shutil.which("gemma") and Path(f"{MOUSE}.bed.gz").exists()):
         return print("this needs Debian's gemma and gemma-doc")
-    work.folder.mkdir(exist_ok=True)
-    prefix, out = work.folder / "mouse", work.folder / "out"
-    for suffix in "bed", "bim", "fam":
-        Path(f"{prefix}.{suffix}").write_bytes(
-            gzip.decompress(Path(f"{MOUSE}.{suffix}.gz").read_bytes())
-        )
+    prefix, out = work.mouse(), work.folder / "out"
     peer = [
         "env",
         f"OPENBLAS_NUM_THREADS={CORES}",
@@ -75,25 +56,9 @@ def related(work):
     """--related names a cohort of sibships with .pheno, whose first 20,000 samples train."""
     if not (work.related and shutil.which("plink2")):
         return print("this needs plink2, and --related PREFIX")
-    keep, out = work.folder / "train.txt", work.folder / "out"
-    work.folder.mkdir(exist_ok=True)
-    lines = Path(f"{work.related}.fam").read_text().splitlines()[:20_000]
-    keep.write_text("".join(" ".join(line.split()[:2]) + "\n" for line in lines))
-    inputs = ["--pheno", f"{work.related}.pheno", "--keep", keep]
-    glm = [
-        "plink2",
-        "--bfile",
-        work.related,
-        *inputs,
-        "--glm",
-        "allow-no-covars",
-        "--threads",
-        CORES,
-    ]
-    theirs, _ = _measured([*glm, "--out", work.folder / "glm"])
-    ours, peak = _measured(
-        [SISNET, "fit", work.related, *inputs, "--mixed", "--out", out, "--overwrite", "--quiet"]
-    )
+    inputs, out = work.training(), work.folder / "out"
+    theirs, _ = measured(work.glm(work.related, *inputs))
+    ours, peak = measured(work.fit(work.related, *inputs, "--mixed"))
     print(
         f"plink2 --glm {theirs:.1f} s; sisnet fit --mixed {ours:.1f} s: {ours / theirs:.1f} times "
         f"as long, in {peak:.0f} MiB; {_passes(out)}"
@@ -103,6 +68,6 @@ def related(work):
 def mixed_memory(work):
     for shape in (5000, 50_000), (5000, 500_000), (100_000, 100_000):
         prefix, out = work.cohort(*shape), work.folder / "out"
-        seconds, peak = _measured(work.command("fit", prefix, "--mixed"))
+        seconds, peak = measured(work.command("fit", prefix, "--mixed"))
         found = loci(prefix, sisnet.load(out).coefficients["column"])
         print(f"{shape}: {seconds:.0f} s, peak {peak:.0f} MiB, {found}; {_passes(out)}", flush=True)

@@ -11,13 +11,11 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import zarr
-from common import CORES, SISNET, loci, one_pass, process, timed, trait
+from common import CORES, MOUSE, SISNET, kinship_product, loci, one_pass, process, timed, trait
 from sklearn.linear_model import lasso_path
 
 import sisnet
 from sisnet.files import read_range
-
-MOUSE = "/usr/share/doc/gemma/example/mouse_hs1940.bed.gz"
 
 
 def _readers(store):
@@ -37,19 +35,30 @@ def _readers(store):
     )
 
 
+def _pass_and_reads(name, store, y):
+    ours, by_zarr, bare = timed(one_pass(sisnet.open(store), y), *_readers(store), repeats=15)
+    print(
+        f"{name}: pass {ours:.3f} s; reading by zarr {by_zarr:.3f} s ({by_zarr / ours:.2f} of "
+        f"its speed), as bare files {bare:.3f} s ({bare / ours:.2f})"
+    )
+
+
 def passes(work):
+    for name, prefix in ("1% missing", work.cohort()), ("none missing", work.cohort(missing=0)):
+        data, y = sisnet.open(f"{prefix}.zarr"), trait(prefix)
+        _pass_and_reads(name, f"{prefix}.zarr", y)
+        scan, product = timed(one_pass(data, y), kinship_product(data, 16), repeats=7)
+        print(f"  a kinship product with 16 columns {product:.2f} s: {product / scan:.1f} passes")
+
+
+def arrays(work):
     prefix, floats = work.cohort(), work.folder / "float32.zarr"
     y, data = trait(prefix), sisnet.open(f"{prefix}.zarr")
     if not floats.exists():
         sisnet.convert(
             da.random.default_rng(0).random((5000, 100_000), "f4", chunks=(-1, 419)), floats
         )
-    for name, store in ("packed", f"{prefix}.zarr"), ("float32, 5,000 x 100,000", floats):
-        ours, by_zarr, bare = timed(one_pass(sisnet.open(store), y), *_readers(store), repeats=9)
-        print(
-            f"{name}: pass {ours:.3f} s; reading by zarr {by_zarr:.3f} s ({by_zarr / ours:.2f} of "
-            f"its speed), as bare files {bare:.3f} s ({bare / ours:.2f})"
-        )
+    _pass_and_reads("float32, 5,000 x 100,000", floats, y)
 
     plain = work.folder / "int8.zarr"
     array = zarr.create_array(
@@ -75,28 +84,19 @@ def plink2(work):
     if not shutil.which("plink2"):
         return print("plink2 is not installed")
     for name, prefix in ("1% missing", work.cohort()), ("none missing", work.cohort(missing=0)):
-        glm = [
-            "plink2",
-            "--bfile",
-            prefix,
-            "--pheno",
-            f"{prefix}.pheno",
-            "--glm",
-            "allow-no-covars",
-        ]
         commands = [
-            [*glm, "--threads", CORES, "--out", work.folder / "glm"],
+            work.glm(prefix, "--pheno", f"{prefix}.pheno"),
             work.command("screen", prefix),
             work.command("screen", prefix, "--all-stats"),
             work.command("fit", prefix, "--no-report"),
             work.command("fit", prefix),
         ]
-        theirs, *ours = timed(*map(process, commands), repeats=3)
-        print(f"{name}: plink2 --glm {theirs:.1f} s")
+        theirs, *ours = timed(*map(process, commands), repeats=5)
+        print(f"{name}: plink2 --glm {theirs:.2f} s")
         for label, seconds in zip(
             ("screen", "screen --all-stats", "fit --no-report", "fit"), ours, strict=True
         ):
-            print(f"  sisnet {label} {seconds:.2f} s: {theirs / seconds:.1f}x")
+            print(f"  sisnet {label} {seconds:.2f} s: {theirs / seconds:.2f}x")
         print(" ", loci(prefix, sisnet.load(work.folder / "out").coefficients["column"]))
 
 
@@ -121,10 +121,6 @@ def adelie(work):
             f"{name}: adelie {theirs['version']} {theirs[name]:.1f} s, sisnet {ours:.2f} s: "
             f"{theirs[name] / ours:.1f}x"
         )
-    print(
-        f"adelie: {loci(prefix, theirs['columns'])}; sisnet: "
-        f"{loci(prefix, fit().coefficients['column'])}"
-    )
 
 
 GLMNET = """a <- commandArgs(TRUE); d <- as.matrix(read.csv(a[1], header = FALSE)); l1 <- scan(a[2])
@@ -137,10 +133,10 @@ cat(median(replicate(3, system.time(run())[3])), sprintf("%.17g", as.matrix(fit$
 
 def solver(work):
     """Each peer runs at the loosest of its own tolerances that reaches a KKT violation of 1e-7."""
-    if not Path(MOUSE).exists():
+    if not Path(f"{MOUSE}.bed.gz").exists():
         return print("the mouse data comes with Debian's gemma-doc")
-    data = sisnet.open(MOUSE, quiet=True)
-    cd8 = pd.read_csv(MOUSE.replace(".bed", ".fam"), sep=r"\s+", header=None)[5].to_numpy().copy()
+    data = sisnet.open(f"{MOUSE}.bed.gz", quiet=True)
+    cd8 = pd.read_csv(f"{MOUSE}.fam.gz", sep=r"\s+", header=None)[5].to_numpy().copy()
     cd8[np.flatnonzero(~np.isnan(cd8))[::5]] = np.nan
     columns, rows = sisnet.screen(data, cd8, quiet=True).screen["column"], ~np.isnan(cd8)
     X, y = (

@@ -10,6 +10,7 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import crossval
 import formats
 import mixed
 import peers
@@ -21,6 +22,7 @@ PARTS = {
     part.__name__: part
     for part in (
         peers.passes,
+        peers.arrays,
         peers.plink2,
         scoring.scoring,
         formats.bgen,
@@ -29,10 +31,14 @@ PARTS = {
         mixed.gemma,
         mixed.related,
         mixed.mixed_memory,
+        crossval.cv_mouse,
+        crossval.cv_related,
         scaling.batches,
+        scaling.many_traits,
         scaling.options,
         scaling.start_up,
         scaling.memory,
+        scaling.workers,
         scaling.cluster,
     )
 }

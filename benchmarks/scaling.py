@@ -1,23 +1,19 @@
 """How time and memory grow with traits, variants, samples and workers."""
 
 import os
-import subprocess
-import sys
+import shutil
 import tempfile
 import time
 
 import numpy as np
 import pandas as pd
-from common import PEAK, loci, one_pass, process, timed, trait
-from distributed import Client
+from common import loci, measured, process, timed, trait
 
 import sisnet
 from sisnet.runs.cluster import connect
 from sisnet.screening.graph import Layout, scan_graph
 from sisnet.screening.query import Query
 from sisnet.screening.sweep import Sweep
-
-# A child inherits its parent's high-water mark, so a small Python in between starts the command.
 
 
 def batches(work):
@@ -49,14 +45,30 @@ def batches(work):
         )
 
 
+def many_traits(work):
+    if not shutil.which("plink2"):
+        return print("plink2 is not installed")
+    prefix = work.cohort(1000, 100_000, n_traits=1000)
+    table = pd.read_csv(f"{prefix}.pheno", sep="\t")
+    table.iloc[:, :102].to_csv(tenth := work.folder / "tenth.tsv", sep="\t", index=False)
+    theirs, _ = measured(work.glm(prefix, "--pheno", f"{prefix}.pheno"))
+    for written in work.folder.glob("glm.*"):
+        written.unlink()
+    print(f"1,000 traits: plink2 --glm {theirs:.0f} s")
+    for task in "screen", "fit":
+        ours, peak = measured(work.command(task, prefix, "--all-traits"))
+        _, least = measured(work.command(task, prefix, "--all-traits", pheno=tenth))
+        print(
+            f"  sisnet {task} {ours:.1f} s: {theirs / ours:.1f}x, in {peak:.0f} MiB; "
+            f"{least:.0f} MiB for 100 traits"
+        )
+
+
 def options(work):
-    prefix, covariates = work.cohort(), work.folder / "covariates.csv"
-    ids = sisnet.open(f"{prefix}.zarr").sample_ids
-    values = np.random.default_rng(0).standard_normal((len(ids), 12))
-    pd.DataFrame(values, pd.Index(ids, name="IID")).add_prefix("pc").to_csv(covariates)
+    prefix = work.cohort()
     commands = {
         "fit": work.command("fit", prefix),
-        "fit, 12 covariates": work.command("fit", prefix, "--covar", covariates),
+        "fit, 12 covariates": work.command("fit", prefix, *work.covariates(prefix, 12)),
         "fit --criterion cv": work.command("fit", prefix, "--criterion", "cv"),
         "stability": work.command("stability", prefix),
     }
@@ -76,22 +88,24 @@ def start_up(work):
 def memory(work):
     for shape in (2000, 500_000), (2000, 5_000_000), (5000, 500_000), (50_000, 500_000):
         prefix = work.cohort(*shape)
-        command, peaks = [sys.executable, "-c", PEAK, *work.command("fit", prefix)], []
-        [seconds] = timed(
-            lambda c=command, p=peaks: p.append(float(subprocess.check_output(c))), repeats=2
-        )
+        seconds, peak = [measured(work.command("fit", prefix)) for _ in range(2)][-1]
         result = sisnet.load(work.folder / "out")
         print(
             f"{shape}: {seconds:.1f} s, {result.summary['passes'][0]} passes, peak "
-            f"{max(peaks):.0f} MiB, {loci(prefix, result.coefficients['column'])}"
+            f"{peak:.0f} MiB, {loci(prefix, result.coefficients['column'])}"
         )
 
 
-def plain_cluster(n_workers):
-    """With Dask's default settings, which keep its profiler running."""
-    return Client(
-        n_workers=n_workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    )
+def workers(work):
+    """Whole commands, with the start of their cluster."""
+    prefix = work.cohort(50_000, 500_000)
+    commands = {"plain": work.command("fit", prefix, *work.covariates(prefix, 20))}
+    if work.related:
+        commands["mixed"] = work.fit(work.related, *work.training(), "--mixed")
+    for name, command in commands.items():
+        runs = (process([*command, "--workers", count]) for count in (1, 2))
+        one, two = timed(*runs, repeats=1, warm=False)
+        print(f"{name}: one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f}x", flush=True)
 
 
 def cluster(work):
@@ -106,18 +120,6 @@ def cluster(work):
 
     prefix = work.cohort(2000, 5_000_000)
     data, y = sisnet.open(f"{prefix}.zarr"), trait(prefix)
-    for name, start_cluster in {
-        "--workers": lambda n_workers: connect(None, n_workers, None),
-        "Dask's defaults": plain_cluster,
-    }.items():
-        with start_cluster(1) as one, start_cluster(2) as two:
-            for scanned in work.cohort(), prefix:
-                source = sisnet.open(f"{scanned}.zarr"), trait(scanned)
-                alone, both = timed(one_pass(*source, one), one_pass(*source, two), repeats=15)
-                print(
-                    f"{name}, pass over {source[0].shape}: one worker {alone:.2f} s, two "
-                    f"{both:.2f} s: {alone / both:.2f}x"
-                )
     with connect(None, 2, "600MiB") as client:
         before = client.run(os.getpid)
         result = sisnet.fit(data, y, quiet=True)
