@@ -163,8 +163,7 @@ def _identity(cohort: Cohort, choices: dict[str, Any]) -> dict[str, Any]:
     """All that the results depend on, by content where it is small."""
 
     def digest(*values: Any) -> list[str]:
-        plain = (value.tolist() if isinstance(value, np.ndarray) else value for value in values)
-        return [xxh3_64_hexdigest(repr(value).encode()) for value in plain]
+        return [xxh3_64_hexdigest(_content(value)) for value in values]
 
     columns = (cohort.table.columns[i] for i in cohort.columns)
     second = (x for c in cohort.companions.values() for x in (c.rows, c.table.columns[c.at]))
@@ -177,6 +176,12 @@ def _identity(cohort: Cohort, choices: dict[str, Any]) -> dict[str, Any]:
         "the samples kept": digest(cohort.kept),
         **{f"the option {name}": digest(value) for name, value in choices.items()},
     }
+
+
+def _content(value: Any) -> bytes:
+    if not isinstance(value, np.ndarray):
+        return repr(value).encode()
+    return value.tobytes() if value.dtype.kind in "biuf" else repr(value.tolist()).encode()
 
 
 def _kinship_signature(kinship: Matrix | Dataset) -> str:

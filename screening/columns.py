@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from xxhash import xxh3_128_intdigest
 
 from . import codes
 from .block import Block
@@ -10,8 +11,9 @@ from .compiled import compiled, vectorised
 from .layout import code_mask, widened
 from .query import Query, combine
 
-TILE_VALUES = 1 << 16
+TILE_VALUES, TILE_ROWS = 1 << 17, 1024
 FEW_VECTORS = 20  # with more, decoding tiles for BLAS is faster than the fused kernel
+VALUES_A_VECTOR = 60_000  # that are decoded in the time it takes to lay a vector out for it
 
 
 @compiled
@@ -95,6 +97,10 @@ def fill_precisely(
     _fill(data, moments, rows, vectors, len(vectors), out)
 
 
+def _digest(vector: np.ndarray) -> int:
+    return xxh3_128_intdigest(vector.tobytes())
+
+
 class Columns:
     """A block's predictors over some rows: mean-imputed, centred, and of unit length."""
 
@@ -105,6 +111,7 @@ class Columns:
         )
         self.lengths = np.sqrt(squares)
         self.scales = np.divide(1, self.lengths, out=np.zeros(len(block)), where=squares > 0)
+        self._known: dict[int, np.ndarray] = {}  # the products that `scores` met, by vector
 
     @staticmethod
     def _checked(block: Block, rows: np.ndarray) -> np.ndarray:
@@ -142,7 +149,9 @@ class Columns:
     def decode(self, which: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """(len(which), rows). Other rows than these columns' own get the same means and scales."""
         rows = self.rows if rows is None else self._checked(self.block, rows)
-        which = np.arange(len(self.block))[which]
+        return self._decode(np.arange(len(self.block))[which], rows)
+
+    def _decode(self, which: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if self.block.packed:
             words, out = (
                 np.empty(self.block.data.shape[1], np.uint32),
@@ -160,25 +169,35 @@ class Columns:
 
     def products(self, vectors: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """(len(vectors), predictors); `weights` adds a last row of weighted sums of squares."""
+        if weights is None and self._known and len(vectors):
+            known = [self._known.get(_digest(vector)) for vector in vectors]
+            if all(row is not None for row in known):
+                return np.array(known)
         n_vectors, data = len(vectors) + (weights is not None), self.block.data
         out = np.empty((n_vectors, len(self.block)))
-        if self.block.packed and n_vectors <= FEW_VECTORS:
+        fused = n_vectors <= min(FEW_VECTORS, 4 * data.size // VALUES_A_VECTOR)
+        if self.block.packed and fused:
             moments = self.means, self.missing, self.scales
             if weights is None:
                 fill_precisely(data, moments, self.rows, vectors, out)
             else:
                 _fill(data, moments, self.rows, np.vstack([vectors, weights]), len(vectors), out)
             return out
-        for which in self._tiles():
-            tile = self.decode(which)
-            out[: len(vectors), which] = vectors @ tile.T
-            if weights is not None:
-                out[-1, which] = np.square(tile, out=tile) @ weights
+        out[:], step = 0, TILE_VALUES // min(len(self.rows), TILE_ROWS)
+        for first in range(0, len(self.rows), TILE_ROWS):
+            run = slice(first, first + TILE_ROWS)
+            part = np.ascontiguousarray(vectors[:, run])
+            for start in range(0, len(self.block), step):
+                tile = self._decode(np.arange(start, min(start + step, len(self.block))), self.rows[run])
+                out[: len(vectors), start : start + step] += part @ tile.T
+                if weights is not None:
+                    out[-1, start : start + step] += np.square(tile, out=tile) @ weights[run]
         return out
 
     def scores(self, query: Query) -> tuple[np.ndarray, np.ndarray]:
         """The query's scores, NaN for unusable predictors, and their squared denominators."""
         products = self.products(np.vstack([query.target, query.basis]), query.weights)
+        self._known = dict(zip(map(_digest, query.basis), products[1:], strict=False))
         squares = 1.0 * (self.lengths > 0) if query.weights is None else products[-1]
         scores, share = combine(products[0], squares, products[1 : 1 + len(query.basis)])
         return scores, share * squares

@@ -72,9 +72,13 @@ class Covariance:
         if not len(self.vectors):
             return rows if root == 1 else root * rows
         # A trait's units may lie outside single precision's range.
-        units = np.ldexp(1.0, np.frexp(np.abs(rows).max(axis=-1, keepdims=True))[1])
-        along = (rows / units).astype(kind) @ self.vectors.T * (self.shrinkage - root).astype(kind)
-        return root * rows + units * (along @ self.vectors)
+        largest = np.maximum(rows.max(axis=-1, keepdims=True), -rows.min(axis=-1, keepdims=True))
+        units = np.ldexp(1.0, np.frexp(largest)[1])
+        scaled = np.divide(rows, units, out=np.empty(rows.shape, kind), casting="same_kind")
+        along = scaled @ self.vectors.T * ((self.shrinkage - root) / root).astype(kind)
+        out = units * np.matmul(along, self.vectors, out=scaled)
+        out += rows
+        return np.multiply(out, root, out=out)
 
 
 class Reml(NamedTuple):

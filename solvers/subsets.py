@@ -1,7 +1,8 @@
 """The best few predictors, each of which must earn a threshold, and the posterior for each one."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,21 +23,44 @@ class _Given(NamedTuple):
 
 
 class Regression:
-    """Least squares on `features` (d, n). Gram rows are formed only for members.
+    """Least squares on `features` (d, n). If they are many, only members get Gram rows.
 
     `df` is the residual degrees of freedom with no member, or None if the error variance is 1.
-    Gains are falls in deviance, which are chi-squares.
+    Gains are falls in deviance, which are chi-squares. Other terms may be held in the model: `held`
+    has the features' loadings on an orthonormal basis of them, to which `response` is orthogonal.
     """
 
-    def __init__(self, features: np.ndarray, response: np.ndarray, df: float | None) -> None:
+    def __init__(
+        self,
+        features: np.ndarray,
+        response: np.ndarray,
+        df: float | None,
+        held: np.ndarray | None = None,
+    ) -> None:
         self.features, self.df, self.rss = features, df, float(response @ response)
-        self.cov, self.squares = features @ response, np.einsum("ij,ij->i", features, features)
-        self.allowed = np.ones(len(features), bool)
+        self.held = held = np.empty((0, len(features))) if held is None else held
+        self.cov, whole = features @ response, np.einsum("ij,ij->i", features, features)
+        self.squares = np.maximum(whole - np.einsum("ij,ij->j", held, held), 1e-30 * whole)
+        self.allowed = self.squares > COLLINEAR * whole
         self._rows: dict[int, np.ndarray] = {}
+        self._given: dict[tuple[int, ...], _Given] = {}
+
+    @cached_property
+    def _whole(self) -> np.ndarray | None:
+        features, held = self.features, self.held
+        return features @ features.T - held.T @ held if len(features) <= PAIRED else None
+
+    def _products(self, first: Any, second: Any) -> np.ndarray:
+        if self._whole is not None:
+            return self._whole[first][:, second]
+        features, held = self.features, self.held
+        return features[first] @ features[second].T - held[:, first].T @ held[:, second]
 
     def rows(self, members: list[int]) -> np.ndarray:
+        if self._whole is not None:
+            return self._whole[members]
         if new := [j for j in members if j not in self._rows]:
-            self._rows.update(zip(new, self.features[new] @ self.features.T, strict=True))
+            self._rows.update(zip(new, self._products(new, slice(None)), strict=True))
         return np.array([self._rows[j] for j in members]).reshape(len(members), len(self.cov))
 
     def r2(self, members: list[int]) -> np.ndarray:
@@ -45,7 +69,16 @@ class Regression:
         )
 
     def given(self, members: list[int]) -> _Given:
+        if (key := tuple(members)) not in self._given:
+            if len(self._given) > 2:
+                self._given.clear()
+            self._given[key] = self._project(members)
+        return self._given[key]
+
+    def _project(self, members: list[int]) -> _Given:
         rows = self.rows(members)
+        if not members:
+            return _Given(self.cov, self.squares, self.rss, rows)
         inverse = np.linalg.inv(np.linalg.cholesky(self._gram(members)))
         loadings, explained = inverse @ rows, inverse @ self.cov[members]
         left = self.squares - np.einsum("ij,ij->j", loadings, loadings)
@@ -85,8 +118,7 @@ class Regression:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each pair's joint gain given `others`, and the determinant of its Gram matrix."""
         cov, left, rss, loadings = self.given(others)
-        cross = self.features[first] @ self.features[second].T
-        cross -= loadings[:, first].T @ loadings[:, second]
+        cross = self._products(first, second) - loadings[:, first].T @ loadings[:, second]
         (u, v), (a, b) = (cov[first, None], cov[second]), (left[first, None], left[second])
         determinant = a * b - cross**2
         usable = determinant > COLLINEAR * np.outer(self.squares[first], self.squares[second])

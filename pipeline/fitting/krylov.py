@@ -8,6 +8,7 @@ its eigenvectors. Random probes ride along until they have given K's spectrum, f
 from collections.abc import Callable
 
 import numpy as np
+from xxhash import xxh3_128_digest
 
 from ..errors import SisnetError
 from ..screening.layout import PANEL
@@ -17,6 +18,7 @@ from .engine import Plan
 # Relative residuals. The error of a quadratic form is about their square.
 RESPONSE_TOLERANCE, TERM_TOLERANCE, PROBE_TOLERANCE = 3e-3, 5e-2, 4e-2
 LEAST_RATIO = 0.1  # solves are accurate up to at least this, so that zero is a considered estimate
+LEEWAY = 1.05  # a solve is taken to hold until the ratio has grown by this factor
 MAX_PASSES = 150
 MAX_VALUES = 1 << 25  # of the basis, before it is cut back to what the solves need
 KEPT_DIRECTIONS = 48
@@ -37,7 +39,11 @@ class Subspace:
         self.times, self.roots, self.seed, self.spectrum = times, roots, seed, spectrum
         self.basis = self.products = np.empty((0, n_rows), np.float32)
         self.projected, self.n_passes = np.empty((0, 0)), 0  # K on the basis
-        self._ritz: np.ndarray | None = None  # until the basis changes
+        # Until the basis changes: K's eigenvectors on it, and those over the samples; and for
+        # each vector that is solved, its coordinates and the ratio up to which it is.
+        self._eigen: tuple[np.ndarray, np.ndarray] | None = None
+        self._ritz: np.ndarray | None = None
+        self._solved: dict[bytes, tuple[np.ndarray, float]] = {}
 
     def covering(self, vectors: np.ndarray, estimate: Estimator) -> Plan[Covariance]:
         """V^-1, accurate for these vectors at the estimated ratio. The last is the response."""
@@ -45,10 +51,13 @@ class Subspace:
         targets = np.vstack([vectors / lengths, self._probes(size)]).astype(np.float32)
         tolerances = np.full(len(targets), PROBE_TOLERANCE)
         tolerances[: size - 1], tolerances[size - 1] = TERM_TOLERANCE, RESPONSE_TOLERANCE
+        keys = [xxh3_128_digest(row.tobytes()) for row in targets]
+        if known := self._known(keys, lengths, estimate):
+            return known
         new = self._orthonormal(targets, 1e-4)
         for _ in range(MAX_PASSES):
             yield from self._extend(new)
-            values, rotation = np.linalg.eigh(-self.projected)
+            values, rotation = self._eigen = self._eigen or np.linalg.eigh(-self.projected)
             values, coordinates = (-values).clip(0), (targets @ self.basis.T) @ rotation
             spectrum = self.spectrum or self._spectrum(values, rotation, coordinates[size:])
             ratio = estimate(coordinates[:size] * lengths, values, spectrum)
@@ -59,7 +68,8 @@ class Subspace:
             if excess.max() <= 1:
                 if self._ritz is None:
                     self._ritz = rotation.T.astype(np.float32) @ self.basis
-                self.spectrum = spectrum
+                self.spectrum, reach = spectrum, LEEWAY * max(ratio, LEAST_RATIO)
+                self._solved |= {k: (c, reach) for k, c in zip(keys, coordinates, strict=True)}
                 return Covariance(self.roots, self._ritz, values, ratio, spectrum)
             if self.basis.size > MAX_VALUES and len(values) > 4 * len(targets) + KEPT_DIRECTIONS:
                 self._cut_back(rotation, coordinates, shrinkage)
@@ -69,6 +79,22 @@ class Subspace:
             f"the mixed model did not converge in {MAX_PASSES} passes. The trait may be almost "
             "wholly genetic, or the samples duplicated."
         )
+
+    def _known(
+        self, keys: list[bytes], lengths: np.ndarray, estimate: Estimator
+    ) -> Covariance | None:
+        """Dropping a pick leaves vectors that are solved already, at nearly the same ratio."""
+        if not (self.spectrum and self._eigen and self._solved.keys() >= set(keys)):
+            return None
+        coordinates, reaches = zip(*(self._solved[key] for key in keys), strict=True)
+        values = (-self._eigen[0]).clip(0)
+        ratio = estimate(np.array(coordinates) * lengths, values, self.spectrum)
+        if ratio > min(reaches) or self._ritz is None:
+            return None
+        return Covariance(self.roots, self._ritz, values, ratio, self.spectrum)
+
+    def _changed(self, projected: np.ndarray) -> None:
+        self.projected, self._eigen, self._ritz, self._solved = projected, None, None, {}
 
     def _probes(self, n_others: int) -> np.ndarray:
         """More for fewer samples, where each is noisier and cheaper; and enough to fill a panel."""
@@ -95,8 +121,8 @@ class Subspace:
             self.basis = np.vstack([self.basis, new])
             self.products = np.vstack([self.products, products], dtype=np.float32)
             old, edge = len(self.projected), self.products[-len(new) :] @ self.basis.T
-            self.projected = np.block([[self.projected, edge[:, :old].T], [edge.astype(float)]])
-            self.n_passes, self._ritz = self.n_passes + 1, None
+            self._changed(np.block([[self.projected, edge[:, :old].T], [edge.astype(float)]]))
+            self.n_passes += 1
 
     def _cut_back(
         self, rotation: np.ndarray, coordinates: np.ndarray, shrinkage: np.ndarray
@@ -108,7 +134,7 @@ class Subspace:
         ]
         mixing = (rotation @ np.linalg.qr(np.vstack(kept).T)[0]).T.astype(np.float32)
         self.basis, self.products = mixing @ self.basis, mixing @ self.products
-        self.projected, self._ritz = mixing @ self.projected @ mixing.T, None
+        self._changed(mixing @ self.projected @ mixing.T)
 
     def _spectrum(self, values: np.ndarray, rotation: np.ndarray, probes: np.ndarray) -> Spectrum:
         """The probes' quadrature, less the noise that is known to be noise.

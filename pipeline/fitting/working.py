@@ -326,14 +326,13 @@ class Working:
         """On other predictors, given the fixed terms and the picks that are not `free`."""
         design, response = self.white
         held = np.delete(np.arange(len(design)), self.n_fixed + np.array(free, np.intp))
-        features, inverse = self.covariance.whiten(values), np.zeros_like(self._gram)
-        inverse[np.ix_(held, held)] = np.linalg.inv(self._gram[np.ix_(held, held)])
-        before = np.einsum("ij,ij->i", features, features)
-        features = features - (features @ design.T @ inverse) @ design
-        response = response - (inverse @ (design @ response)) @ design
-        found = Regression(features, response, None if self.df is None else self.df + len(free))
-        found.allowed &= found.squares > 1e-7 * before
-        return found
+        features, mixing = self.covariance.whiten(values), np.zeros((2 * len(held), len(design)))
+        root = np.linalg.inv(np.linalg.cholesky(self._gram[np.ix_(held, held)]))
+        # The second rows take off what the prior leaves of the held terms themselves.
+        mixing[:, held] = np.vstack([root, np.sqrt(self.ridge[held, None]) * (root.T @ root)])
+        response = response - (mixing @ (design @ response)) @ mixing @ design
+        df = None if self.df is None else self.df + len(free)
+        return Regression(features, response, df, mixing @ (design @ features.T))
 
     def scoring(self, n_directions: int, n_picks: int) -> Scoring:
         """Scores with exact numerators. Denominators take the covariance from its leading
