@@ -1,12 +1,18 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t sisnet .
-FROM python:3.12-slim
+# BASE is any image with bash, and Python 3.11 or later with its venv module.
+ARG BASE=python:3.12-slim
+FROM ${BASE}
 COPY pyproject.toml README.md LICENSE /src/
 COPY pipeline /src/pipeline
 COPY screening /src/screening
 COPY solvers /src/solvers
-COPY deploy/scheduler.sh deploy/worker.sh /usr/local/bin/
-RUN pip install --no-cache-dir "/src[all]" && useradd --uid 1000 --create-home sisnet
-ENV NUMBA_CACHE_DIR=/tmp/numba MPLCONFIGDIR=/tmp/matplotlib
-USER 1000
+RUN python3 -m venv /opt/sisnet \
+    && /opt/sisnet/bin/pip install --no-cache-dir "/src[all]" \
+    && rm -r /src \
+    && mkdir -m 1777 /cache
+COPY deploy/scheduler.sh deploy/worker.sh /opt/sisnet/bin/
+# Any user may run this. Only /tmp, /cache and the results' folder are written.
+ENV PATH=/opt/sisnet/bin:$PATH HOME=/tmp NUMBA_CACHE_DIR=/cache
+USER 1000:1000
 WORKDIR /data
 CMD ["sisnet", "--help"]

@@ -5,10 +5,15 @@ x-node: &node
   image: sisnet
   pull_policy: never
   user: "${OWNER:-1000:1000}"  # who owns the two folders
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: [no-new-privileges]
   networks: [cluster]
   volumes:
     - "${CERTS:?name the folder from make-certs.sh}:/certs:ro"
     - "${DATA:?name the folder of your data}:/data"
+    - kernels:/cache  # compiled once, for every container
+    - /tmp  # on disk, since workers spill there
 
 services:
   scheduler:
@@ -24,6 +29,7 @@ services:
       - -c
       - BIND=$$(hostname -i) exec worker.sh /certs tls://scheduler:8786 --nthreads 1 --memory-limit 4GiB
     deploy:
+      mode: replicated
       replicas: 2
 
   sisnet:
@@ -36,6 +42,9 @@ services:
         exec sisnet "$$@" --scheduler tls://scheduler:8786
         --tls-ca-file /certs/ca.pem --tls-cert /certs/cert.pem --tls-key /certs/key.pem
       - sisnet
+
+volumes:
+  kernels:
 
 networks:
   cluster:
