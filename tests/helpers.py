@@ -1,6 +1,7 @@
 """Data and independent oracles that several test files use."""
 
 import shutil
+import socket
 import subprocess
 from pathlib import Path
 
@@ -18,6 +19,12 @@ def tool(name, *arguments, **options):
         pytest.skip(f"{name} is not installed")
     command = [name, *map(str, arguments)]
     return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def genotypes(seed, n, p, missing=0.03):

@@ -1,24 +1,12 @@
 import os
-import socket
-import subprocess
-import sys
-import time
-from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
-from helpers import ROOT, assert_same_model, linear_data, tool
+from helpers import assert_same_model, free_port, linear_data
 
 import sisnet
 from sisnet.runs.memory import Capacity, _group_limits
 from sisnet.screening.runner import Runner
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def test_an_active_client_is_used(client, cohort, fitted):
@@ -146,54 +134,3 @@ def test_an_unreachable_scheduler(cli, cohort, tmp_path, monkeypatch):
         status=1,
     ).err
     assert "cannot connect to the scheduler" in error and not (tmp_path / "out").exists()
-
-
-def test_the_tls_recipe_admits_only_the_certificate_s_holder(
-    cli, cohort, fitted, tmp_path, monkeypatch
-):
-    monkeypatch.setattr("sisnet.runs.cluster.CONNECT_SECONDS", 2)
-    for name in "ours", "theirs":
-        tool("bash", ROOT / "deploy/make-certs.sh", tmp_path / name)
-    port = free_port()
-    address = f"tls://127.0.0.1:{port}"
-    environment = os.environ | {
-        "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
-        "PORT": str(port),
-    }
-
-    def files(name):
-        return (
-            "--tls-ca-file",
-            tmp_path / "ours/ca.pem",
-            "--tls-cert",
-            tmp_path / name / "cert.pem",
-            "--tls-key",
-            tmp_path / name / "key.pem",
-        )
-
-    with ExitStack() as stack:
-        for script in ("scheduler.sh",), ("worker.sh", address, "--nthreads", "1", "--no-nanny"):
-            command = ["bash", ROOT / "deploy" / script[0], tmp_path / "ours", *script[1:]]
-            process = stack.enter_context(
-                subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL)
-            )
-            stack.callback(process.kill)
-        for _ in range(300):
-            with socket.socket() as probe:
-                if probe.connect_ex(("127.0.0.1", port)) == 0:
-                    break
-            time.sleep(0.1)
-        fit = (
-            "fit",
-            cohort,
-            "--pheno",
-            f"{cohort}.pheno",
-            "--no-report",
-            "--scheduler",
-            address,
-            "--out",
-        )
-        cli(*fit, tmp_path / "out", *files("ours"))
-        assert_same_model(sisnet.load(tmp_path / "out"), fitted)
-        for credentials in (), files("theirs"):
-            assert "cannot connect" in cli(*fit, tmp_path / "refused", *credentials, status=1).err
