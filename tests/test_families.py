@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client
 from helpers import (
     assert_same_model,
     counts,
@@ -232,6 +233,23 @@ def test_offsets_in_a_new_cohort(study, cli, tmp_path):
         result.predict(folder / "x.bed"), result.evaluate(folder / "x.bed", table["count"])
 
 
+def test_an_exposure_given_for_its_log_is_noticed():
+    X, years = genotypes(0, 200, 5), np.linspace(2, 9, 200)
+    y = counts(0, np.log(years), 0.3)
+    with pytest.warns(UserWarning, match="its log fits the counts far better"):
+        sisnet.fit(X, y, offset=years, quiet=True)
+    assert "give its log" not in str(sisnet.fit(X, y, offset=np.log(years), quiet=True))
+
+
+@both
+def test_a_cluster_gives_the_same_model(study, cluster, family):
+    folder, _, table, age = study
+    given = keywords(table, family) | SMALL | {"covariates": age, "error_rate": 0.05}
+    expected = sisnet.fit(folder / "x.bed", **given)
+    with Client(cluster) as client:
+        assert_same_model(sisnet.fit(folder / "x.bed", client=client, **given), expected)
+
+
 def test_a_run_resumes_only_with_the_same_events(study, tmp_path, monkeypatch):
     from sisnet.results import storage
 
@@ -258,6 +276,8 @@ STEPS = np.arange(40.0)
         ({"event": STEPS % 3}, "row 2: the event .* must be 0 for censored and 1 for an event"),
         ({"event": ["dead", "alive"] * 20}, "holds 'alive', 'dead'"),
         ({"event": 0 * STEPS}, "no event among 40 samples"),
+        ({"event": np.nan * STEPS}, "too few samples: 0 samples"),
+        ({"y": STEPS.clip(0, 35), "event": STEPS >= 35}, "all its events at the last time, 35"),
         ({"family": "cox"}, "--family cox needs --event"),
         ({"event": "status"}, "no column of --pheno or --covar is named 'status'"),
         ({"event": "y"}, "ids but no trait column|named both"),
@@ -271,6 +291,7 @@ STEPS = np.arange(40.0)
         ({"offset": ["a", "b"] * 20}, "must be numbers"),
     ],
 )
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_bad_input_is_refused_by_its_cause(given, message):
     with pytest.raises(SisnetError, match=message):
         sisnet.fit(genotypes(0, 40, 5), **{"y": STEPS, "quiet": True} | given)

@@ -58,7 +58,8 @@ class Cox(LogLinearFamily):
 
     @property
     def n_events(self) -> int:
-        return int(self.likelihood.y.sum())
+        assert self.extra is not None
+        return int(self.extra.sum())
 
     def check(self, who: str) -> None:
         if self.n_events < MIN_EVENTS:
@@ -66,6 +67,12 @@ class Cox(LogLinearFamily):
                 f"{who} has {count(self.n_events, 'event') if self.n_events else 'no event'} among "
                 f"{count(len(self.y), 'sample')}. A fit needs at least {MIN_EVENTS}: check that "
                 "the event's column has 1 for an event, and 0 for a censored time."
+            )
+        if len(self.likelihood.order) == self.n_events and len(self.likelihood.runs) == 1:
+            raise SisnetError(
+                f"{who} has all its events at the last time, {self.y.max():g}, so no sample "
+                "outlasts one. Check that the event's column has 1 for an event, and not for the "
+                "end of follow-up."
             )
 
     def describe(self) -> str:

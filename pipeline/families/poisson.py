@@ -105,12 +105,21 @@ class Poisson(LogLinearFamily):
 
     def cautions(self, null: NullFit) -> list[str]:
         found, offset = super().cautions(null), self.extra
-        if offset is not None and offset.min() >= 0 and np.ptp(offset) > WIDE_OFFSET:
-            found.append(
-                f"The offset runs from {offset.min():g} to {offset.max():g}, which is wide for a "
-                "logarithm. If it is the exposure itself, give its log."
-            )
-        return found
+        if offset is None or offset.min() < 0:
+            return found
+        if np.ptp(offset) > WIDE_OFFSET:
+            why = "which is wide for a logarithm"
+        elif offset.min() > 0 and self._misfit(offset) > 2 * self._misfit(np.log(offset)) + 1:
+            why = "and its log fits the counts far better"
+        else:
+            return found
+        span = f"The offset runs from {offset.min():g} to {offset.max():g}"
+        return [*found, f"{span}, {why}. If it is the exposure itself, give its log."]
+
+    def _misfit(self, offset: np.ndarray) -> float:
+        """The mean deviance of one rate, with this offset."""
+        family = Poisson(self.y, extra=offset)
+        return family.likelihood.evaluate(np.full(len(offset), family.first_intercept()))[1]
 
     def _means(self, linear: np.ndarray | float) -> np.ndarray:
         return self.mean(linear + np.broadcast_to(self.likelihood.offset, self.y.shape))

@@ -31,8 +31,8 @@ _SCORES = {
     "deviance_explained_of_covariates": "share explained by the covariates alone",
 }
 _MEASURES = {
-    "training_c_index": "C-index {:.3f} in the training samples, which flatters the model.",
-    "dispersion": "Dispersion {:.2f} about this model (1 is none). All tests allow for it.",
+    "training_c_index": "C-index {:.3f}{} in the training samples, which flatters the model.",
+    "dispersion": "Dispersion {:.2f} about this model{} (1 is none). All tests allow for it.",
 }
 
 
@@ -104,8 +104,11 @@ def findings(model: TraitResult, names: Names) -> list[str]:
     ]
     lines[1:1] = polygenic(model) + whole_score(model)
     if size or model.covariates or "dispersion" in model.measures:
+        part = " without the polygenic term" * bool(model.heritability)
         lines += [
-            text.format(model.measures[k]) for k, text in _MEASURES.items() if k in model.measures
+            text.format(model.measures[k], part)
+            for k, text in _MEASURES.items()
+            if k in model.measures
         ]
     if rate:
         lines.append(
