@@ -1,12 +1,14 @@
 """An upper Cholesky factor that grows and shrinks one variable at a time.
 
 `factor[:size, :size]` is R, with R'R the matrix of the active variables. Every inner loop runs
-along a row from index zero, which is the form that numba vectorises.
+along a row by an unsigned index, which numba vectorises, and compiles much sooner than a slice.
 """
 
 import numpy as np
 
 from .compiled import compiled
+
+_ONE = np.uint64(1)
 
 
 @compiled
@@ -26,8 +28,9 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
 @compiled
 def _forward(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
     for i in range(size):
-        vector[i] /= factor[i, i]
-        subtract_scaled(vector[i + 1 : size], factor[i, i + 1 : size], vector[i])
+        vector[i] = solved = vector[i] / factor[i, i]
+        for j in range(np.uint64(i + 1), np.uint64(size)):
+            vector[j] -= solved * factor[i, j]
 
 
 @compiled
@@ -35,7 +38,9 @@ def solve_in_place(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
     """Overwrite `vector[:size]` with (R'R)^-1 times it."""
     _forward(factor, size, vector)
     for i in range(size - 1, -1, -1):
-        known = dot(factor[i, i + 1 : size], vector[i + 1 : size])
+        known = 0.0
+        for j in range(np.uint64(i + 1), np.uint64(size)):
+            known += factor[i, j] * vector[j]
         vector[i] = (vector[i] - known) / factor[i, i]
 
 
@@ -51,24 +56,25 @@ def append(
     direction, until a coefficient reaches zero.
     """
     _forward(factor, size, column)
+    explained = 0.0
     for i in range(size):
         factor[i, size] = column[i]
-    pivot = diagonal * (1 + jitter) - dot(column[:size], column[:size])
+        explained += column[i] * column[i]
+    pivot = diagonal * (1 + jitter) - explained
     factor[size, size] = np.sqrt(max(pivot, jitter * diagonal / 4))
 
 
 @compiled
 def remove(factor: np.ndarray, size: int, position: int) -> None:
     """Drop a variable, and restore the triangle by Givens rotations."""
+    last = np.uint64(size - 1)
     for i in range(size):
-        row = factor[i, max(position, i - 1) : size]
-        for j in range(len(row) - 1):
-            row[j] = row[j + 1]
+        for j in range(np.uint64(position if position >= i else i - 1), last):
+            factor[i, j] = factor[i, j + _ONE]
     for i in range(position, size - 1):
-        upper, lower = factor[i, i : size - 1], factor[i + 1, i : size - 1]
-        radius = np.hypot(upper[0], lower[0])
-        cosine, sine = upper[0] / radius, lower[0] / radius
-        for j in range(len(upper)):
-            above, below = upper[j], lower[j]
-            upper[j] = cosine * above + sine * below
-            lower[j] = cosine * below - sine * above
+        radius = np.hypot(factor[i, i], factor[i + 1, i])
+        cosine, sine = factor[i, i] / radius, factor[i + 1, i] / radius
+        for j in range(np.uint64(i), last):
+            above, below = factor[i, j], factor[i + 1, j]
+            factor[i, j] = cosine * above + sine * below
+            factor[i + 1, j] = cosine * below - sine * above
