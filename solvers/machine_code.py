@@ -64,10 +64,6 @@ def _folders() -> list[Path]:
     return [_HERE / "__pycache__" / _edition(), Path(home, "sisnet", _edition())]
 
 
-def any_saved() -> bool:
-    return any(os.path.isdir(folder) for folder in _folders())
-
-
 def load(name: str) -> MachineCode | None:
     """None if it is absent or damaged."""
     for folder in _folders():

@@ -79,9 +79,16 @@ class ByCrossValidation:
         *earlier, loss = (_table([one], "loss").sum(axis=0).min() for one in self.history[-2:])
         sighting = self.history[-1][-1].sighting
         assert sighting is not None
-        if earlier and loss > earlier[0] - WORTHWHILE * self.null_loss:
+        if earlier and (loss > earlier[0] - WORTHWHILE * self.null_loss or self._past_its_best()):
             return sighting, "the cross-validated error stopped improving"
         return sighting, "the penalty grid was used up" if stop >= LAST_STEP and not last else None
+
+    def _past_its_best(self) -> bool:
+        """A large model, with worse ones beyond it and candidates to spare, is taken at once."""
+        fold = self.history[-1][0]
+        point = list(fold.measures)[_lowest(_table(self.history[-1:], "loss").sum(axis=0))]
+        size, past = fold.measures[point]["size"], self.grid.last_step - point.step
+        return past >= 3 and LARGE_MODEL <= size <= 2 * len(fold.candidates) / 3
 
     def _next_stop(self) -> int:
         """Deep models cost the most by far, so a round goes on only while some ridge gains."""
