@@ -30,6 +30,7 @@ from .workspace import ROW_BLOCK_VALUES, Workspace
 
 STEPS_A_ROUND = 8  # l1 falls to 0.4 of itself
 LAST_STEP = 64
+MANY_SAMPLES = 500  # with fewer, no model is dear enough to hold a round back
 LARGE_MODEL = 1000  # predictors, past which a round goes only half as far
 WORTHWHILE = 1e-3  # share of the null loss that a round must gain for another to follow
 
@@ -92,8 +93,8 @@ class ByCrossValidation:
 
     def _next_stop(self) -> int:
         """Deep models cost the most by far, so a round goes on only while some ridge gains."""
-        if not self.history:
-            return STEPS_A_ROUND
+        if not self.history or len(self.null.trait.rows) < MANY_SAMPLES:
+            return min(max(self.grid.last_step, 0) + STEPS_A_ROUND, LAST_STEP)
         points, reached = list(self.history[-1][0].measures), self.grid.last_step
         losses = _table(self.history[-1:], "loss").sum(axis=0)
         ridges = np.array([point.ridge for point in points])
