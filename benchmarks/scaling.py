@@ -2,8 +2,11 @@
 
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -37,7 +40,7 @@ def batches(work):
         )
         calls.append(lambda values=values: sisnet.fit(f"{prefix}.zarr", values, quiet=True))
     calls[0](), calls[1]()
-    whole, inside = (timed(*functions, repeats=3, warm=False) for functions in (commands, calls))
+    whole, inside = timed(*commands, repeats=1, warm=False), timed(*calls, repeats=3, warm=False)
     for name, command, call in zip(tables, whole, inside, strict=True):
         print(
             f"{name}: the command {command:.1f} s ({command / whole[0]:.1f}x), sisnet.fit "
@@ -72,7 +75,7 @@ def options(work):
         "fit --criterion cv": work.command("fit", prefix, "--criterion", "cv"),
         "stability": work.command("stability", prefix),
     }
-    times = timed(*map(process, commands.values()), repeats=3, warm=False)
+    times = timed(*map(process, commands.values()), repeats=1, warm=False)
     for name, seconds in zip(commands, times, strict=True):
         print(f"{name}: {seconds:.1f} s ({seconds / times[0]:.1f}x)")
 
@@ -96,8 +99,16 @@ def memory(work):
         )
 
 
+def _spin(count):
+    work = "import numpy; a = numpy.ones((400, 400)); [a @ a is None for _ in range(500)]"
+    for child in [subprocess.Popen([sys.executable, "-c", work]) for _ in range(count)]:
+        child.wait()
+
+
 def workers(work):
     """Whole commands, with the start of their cluster."""
+    alone, both = timed(partial(_spin, 1), partial(_spin, 2), repeats=3)
+    print(f"two processes that only compute: {2 * alone / both:.2f}x one")
     prefix = work.cohort(50_000, 500_000)
     commands = {"plain": work.command("fit", prefix, *work.covariates(prefix, 20))}
     if work.related:

@@ -188,10 +188,11 @@ class Columns:
             run = slice(first, first + TILE_ROWS)
             part = np.ascontiguousarray(vectors[:, run])
             for start in range(0, len(self.block), step):
-                tile = self._decode(np.arange(start, min(start + step, len(self.block))), self.rows[run])
-                out[: len(vectors), start : start + step] += part @ tile.T
+                which = np.arange(start, min(start + step, len(self.block)))
+                tile = self._decode(which, self.rows[run])
+                out[: len(vectors), which] += part @ tile.T
                 if weights is not None:
-                    out[-1, start : start + step] += np.square(tile, out=tile) @ weights[run]
+                    out[-1, which] += np.square(tile, out=tile) @ weights[run]
         return out
 
     def scores(self, query: Query) -> tuple[np.ndarray, np.ndarray]:
