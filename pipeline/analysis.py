@@ -10,6 +10,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 from xxhash import xxh3_64_hexdigest
 
@@ -191,7 +192,7 @@ def _kinship_signature(kinship: Matrix | Dataset) -> str:
 
 
 def _versions() -> dict[str, str]:
-    libraries = {name: version(name) for name in ("numpy", "numba", "dask")}
+    libraries = {"numpy": np.__version__, "numba": version("numba"), "dask": dask.__version__}
     return {"sisnet": __version__, "python": platform.python_version(), **libraries}
 
 

@@ -30,7 +30,7 @@ class Sweep:
         self.floors = [Floor(query.size) for query in queries]
 
     def __call__(self, block: Block, start: int) -> list[Candidates]:
-        found = []
+        found: list[Candidates] = []
         for probes, group in self.groups:
             try:
                 measures = probes.measure(block)

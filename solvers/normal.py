@@ -60,3 +60,41 @@ def t_975(df: float) -> float:
     polynomials = [1, 1], [5, 16, 3], [3, 19, 17, -15], [79, 776, 1482, -1920, -945]
     terms = zip(polynomials, (4 * df, 96 * df**2, 384 * df**3, 92160.0 * df**4), strict=True)
     return float(Z_975 * (1 + sum(np.polyval(p, Z_975**2) / divisor for p, divisor in terms)))
+
+
+# Of (sinh(s/2) / (s/2))^(-1/2), in powers of s^2. They suffice while s < 0.3.
+_SERIES = 1.0, -1 / 48, 1 / 2560, -61 / 7741440, 1261 / 7431782400
+
+
+@strict
+def _log_correlation_tails(values: np.ndarray, rate: float) -> None:
+    """Under the null, s = -log(1 - r^2) has the density exp(-rate s) / sqrt(s) times `_SERIES`,
+    so its tail is a sum of incomplete gamma functions.
+    """
+    for i in range(len(values)):
+        u = rate * values[i]
+        normal = math.log(2.0) + log_upper_tail(math.sqrt(2 * u))
+        step = math.exp(-u - normal) * math.sqrt(u / math.pi) / rate
+        part, whole, tail, total = 1.0, 1.0, 0.0, 0.0
+        for k in range(2 * len(_SERIES) - 1):
+            if k % 2 == 0:
+                tail, total = tail + _SERIES[k // 2] * part, total + _SERIES[k // 2] * whole
+            part, whole = (k + 0.5) / rate * part + step, (k + 0.5) / rate * whole
+            step *= values[i]
+        values[i] = normal + math.log(tail / total)
+
+
+def log_correlation_p(r: np.ndarray, df: int) -> np.ndarray:
+    """Of the two-sided t test. Where its tail underflows, the leading term is right to 1 / t^2."""
+    logs = -np.log1p(-np.minimum(r**2, 1 - 2.0**-53))
+    beyond = np.flatnonzero(logs >= (0.3 if df >= 200 else 0))
+    s, r = logs[beyond], np.abs(r[beyond])
+    _log_correlation_tails(logs, df / 2 - 0.25)
+    if len(beyond):
+        from scipy.special import betaln, stdtr
+
+        p = 2 * stdtr(df, -r * np.sqrt(df * np.exp(s)))
+        with np.errstate(divide="ignore"):
+            far = -df / 2 * s - np.log(r * df / 2) - betaln(df / 2, 0.5)
+            logs[beyond] = np.where(p < 1e-300, far, np.log(p))
+    return logs

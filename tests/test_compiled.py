@@ -95,3 +95,13 @@ def test_normal_tails_agree_with_scipy():
 @pytest.mark.parametrize("df", [1, 30, 99, 100, 250, 5000, 10**7])
 def test_the_t_quantile_agrees_with_scipy(df):
     assert normal.t_975(df) == pytest.approx(special.stdtrit(df, 0.975), rel=1e-10)
+
+
+@pytest.mark.parametrize("df", [3, 199, 200, 1000, 50_000])
+def test_a_correlation_s_p_value_agrees_with_the_beta_distribution(df):
+    r = np.concatenate([[0, 1e-9], np.linspace(-0.9, 0.9, 400), np.geomspace(1e-4, 0.3, 100)])
+    expected = special.betaincc(0.5, df / 2, r**2)
+    logs = normal.log_correlation_p(r, df)
+    np.testing.assert_allclose(np.exp(logs), expected, rtol=1e-10, atol=1e-295)
+    assert np.isfinite(logs).all() and logs.max() == 0
+    assert np.isnan(normal.log_correlation_p(np.array([np.nan]), df)).all()

@@ -1,5 +1,6 @@
 """No output costs a user a file."""
 
+import csv
 import errno
 import os
 import shutil
@@ -192,3 +193,27 @@ def test_blocks_of_floats_are_written_exactly(tmp_path):
             write([values])
         rows = (tmp_path / "t.tsv").read_text().replace("NA", "nan").splitlines()[1:]
         np.testing.assert_array_equal([[*map(float, row.split("\t"))] for row in rows], values.T)
+
+
+@pytest.mark.parametrize("size", [0, 7, 6000])
+@pytest.mark.parametrize("odd", ["b", "=1+1", 'a\t"\n', "x\0y", "", "\xff\u2603", "[null,]"])
+def test_long_and_short_tables_read_back_as_they_were(tmp_path, size, odd):
+    rng = np.random.default_rng(size)
+    floats = rng.standard_normal((3, size)) * 10.0 ** rng.integers(-300, 300, (3, size))
+    floats[rng.random(floats.shape) < 0.2] = np.nan
+    infinite = np.where(rng.random((1, size)) < 0.5, -np.inf, 1.5)
+    words, whole = (
+        np.array(["a", odd], object)[rng.integers(0, 2, size)],
+        rng.integers(-9, 99, size),
+    )
+    with tsv_writer(tmp_path / "t", list("abcdefgh")) as write:
+        for _ in range(2):
+            write([floats[:2], words, whole, infinite, whole.tolist(), floats[2:], words])
+    with open(tmp_path / "t", encoding="utf-8", newline="") as file:
+        header, *rows = csv.reader(file, delimiter="\t")
+    assert header == list("abcdefgh") and rows[:size] == rows[size:] and len(rows) == 2 * size
+    cells = np.array(rows[:size], object).reshape(size, 8).T
+    assert list(cells[2]) == list(cells[7]) == [f"'{w}" if w[:1] == "=" else w for w in words]
+    assert list(cells[3]) == list(cells[5]) == list(map(str, whole))
+    numbers = np.where(cells == "NA", np.nan, cells)[[0, 1, 6, 4]].astype(float)
+    np.testing.assert_array_equal(numbers, np.vstack([floats, infinite]))

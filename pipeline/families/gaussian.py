@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..solvers.gram import LeastSquares
+from ..solvers.normal import log_correlation_p
 from ..solvers.problem import Path, Problem
 from ..solvers.tails import Cumulants, carried_by_few, looks_normal, tail_factors
 from .base import Column, Design, Family, NullFit, Scoring, fixed_terms
@@ -82,14 +83,9 @@ class Gaussian(Family):
         return (n_samples - n_covariates - 2.5) * cls.gain(scores)
 
     def tests(self, scores: np.ndarray, units: np.ndarray, df: int) -> list[np.ndarray]:
-        """Where the t tail underflows, its leading term is right to a part in t^2."""
-        from scipy.special import betaln, stdtr
-
         left = np.maximum(1 - scores**2, 1e-16)
         t, errors = scores * np.sqrt(df / left), units * np.sqrt(left / df)
-        p = 2 * stdtr(df, -np.abs(t))
-        far = df / 2 * np.log(left) - np.log(np.abs(scores) * df / 2) - betaln(df / 2, 0.5)
-        return [t, np.where(p < 1e-300, far, np.log(p)), scores * units, errors]
+        return [t, log_correlation_p(scores, df), scores * units, errors]
 
     def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The t test stands if the residuals look normal without the predictor; or with it, when

@@ -15,8 +15,6 @@ from ..files import read_range, size_of, write_bytes
 from ..solvers.compiled import compiled
 from .base import MAX_CHUNK_BYTES
 
-MOST_PICKED = 20_000
-
 
 def _whole(location: str) -> bytes:
     return read_range(location, 0, min(size_of(location), MAX_CHUNK_BYTES)).tobytes()
@@ -53,28 +51,35 @@ def write_chunk(array: str, chunk: int, step: int, values: np.ndarray) -> None:
 
 
 @compiled
-def _find_strings(raw: np.ndarray, ends: np.ndarray) -> int:
-    """Each follows its length, in four bytes. Returns how many lie within `raw`."""
-    at = 4
-    for i in range(len(ends)):
+def _pick_strings(raw: np.ndarray, n_strings: int, wanted: np.ndarray, out: np.ndarray) -> int:
+    """Each follows its length, in four bytes. The `wanted` go to `out`, each ended by 0xFF, which
+    UTF-8 never uses. Returns their bytes, or -1 if the strings do not all lie within `raw`.
+    """
+    at, taken, size = 4, 0, 0
+    for i in range(n_strings):
         if at + 4 > len(raw):
-            return i
-        at += 4 + (raw[at] | raw[at + 1] << 8 | raw[at + 2] << 16 | np.int64(raw[at + 3]) << 24)
-        ends[i] = at
-    return len(ends) - (at > len(raw))
+            return -1
+        first = at + 4
+        at = first + (raw[at] | raw[at + 1] << 8 | raw[at + 2] << 16 | np.int64(raw[at + 3]) << 24)
+        if taken < len(wanted) and wanted[taken] == i and at <= len(raw):
+            for j in range(first, at):
+                out[size + j - first] = raw[j]
+            out[size + at - first] = 0xFF
+            taken, size = taken + 1, size + at - first + 1
+    return size if at <= len(raw) else -1
 
 
 def _strings(raw: bytes, n_strings: int, wanted: np.ndarray) -> np.ndarray:
-    """Decoding them all takes longer than inflating them, so a few are picked out."""
-    if len(wanted) > MOST_PICKED:
-        from numcodecs import VLenUTF8
-
-        return VLenUTF8().decode(raw)[wanted]
-    edges = np.full(n_strings + 1, 4)
-    if _find_strings(np.frombuffer(raw, np.uint8), edges[1:]) != n_strings:
+    out = np.empty(len(raw), np.uint8)
+    size = _pick_strings(np.frombuffer(raw, np.uint8), n_strings, wanted, out)
+    picked = out[: max(size, 0)].tobytes()
+    if b"\0" in picked:
+        strings = [one.decode() for one in picked.split(b"\xff")]
+    else:
+        strings = picked.replace(b"\xff", b"\0").decode().split("\0")
+    if len(strings) != len(wanted) + 1 or size < 0:
         raise ValueError("a chunk of strings is cut short")
-    places = zip((edges[wanted] + 4).tolist(), edges[wanted + 1].tolist(), strict=True)
-    return np.array([raw[start:stop].decode() for start, stop in places], object)
+    return np.array(strings, object)[:-1]
 
 
 def read_vector(array: str, length: int, rows: np.ndarray | None = None) -> np.ndarray:
