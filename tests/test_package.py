@@ -4,6 +4,8 @@ import re
 import shutil
 import subprocess
 import sys
+import tarfile
+import tomllib
 import zipfile
 
 from helpers import ROOT
@@ -14,25 +16,34 @@ from sisnet.options import FAMILIES
 FOLDERS = {"pipeline": "sisnet", "solvers": "sisnet/solvers", "screening": "sisnet/screening"}
 
 
-def test_the_wheel_holds_every_source_file(tmp_path):
-    for name in FOLDERS:
-        shutil.copytree(ROOT / name, tmp_path / name)
-    for name in "pyproject.toml", "README.md", "LICENSE":
+def files_of(folder):
+    paths = (ROOT / folder).rglob("*.*")
+    return {p.relative_to(ROOT / folder) for p in paths if "__pycache__" not in p.parts}
+
+
+def test_the_source_archive_and_its_wheel_hold_every_file(tmp_path):
+    beside = "deploy", "docs", "tests"
+    for name in *FOLDERS, *beside:
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in "pyproject.toml", "MANIFEST.in", "README.md", "LICENSE":
         shutil.copy(ROOT / name, tmp_path)
-    subprocess.run(
-        [sys.executable, "-m", "build", "--wheel", "--no-isolation"],
-        cwd=tmp_path,
-        check=True,
-        capture_output=True,
-    )
+    build = sys.executable, "-m", "build", "--no-isolation"  # the archive, then a wheel from it
+    subprocess.run(build, cwd=tmp_path, check=True, capture_output=True)
     held = zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))).namelist()
-    sources = {
-        f"{package}/{path.relative_to(ROOT / folder)}"
-        for folder, package in FOLDERS.items()
-        for path in (ROOT / folder).rglob("*.*")
-        if path.suffix != ".pyc" and "__pycache__" not in path.parts
-    }
+    sources = {f"{to}/{path}" for folder, to in FOLDERS.items() for path in files_of(folder)}
     assert {name for name in held if name.startswith("sisnet/")} == sources
+    with tarfile.open(next(tmp_path.glob("dist/*.tar.gz"))) as archive:
+        archived = {name.partition("/")[2] for name in archive.getnames()}
+    assert {f"{folder}/{path}" for folder in beside for path in files_of(folder)} <= archived
+
+
+def test_advice_to_install_names_each_extra_that_all_holds():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    [everything] = project["optional-dependencies"]["all"]
+    files = *(ROOT / "pipeline").rglob("*.py"), ROOT / "deploy" / "slurm.py"
+    advice = r"""(?:\brequire\(\s*"[\w.]+",\s*|install_advice\()["'](\w+)"""
+    advised = {extra for path in files for extra in re.findall(advice, path.read_text())}
+    assert everything == f"sisnet[{','.join(sorted(advised))}]"
 
 
 def test_only_a_family_s_own_file_knows_it():
