@@ -1,4 +1,7 @@
-"""Find the few predictors that matter among millions, in data larger than memory.
+"""Genome-wide association studies: loci, credible sets and polygenic scores.
+
+Start with `sisnet.fit`, which finds the few predictors that matter among millions, in data larger
+than memory. It returns a `Result`, which `sisnet.plots` draws.
 
 Names are imported on first use, so that `sisnet --help` starts at once.
 """

@@ -24,8 +24,13 @@ Function = TypeVar("Function", bound=Callable[..., Result])
 def open(data: Any, *, transpose: bool = False, quiet: bool = False) -> Dataset:
     """Open a path, a URL, a pattern, a list of files or an array, without reading its values.
 
-    A format that cannot be scanned in place is first copied to a temporary folder. `transpose`
-    is for a table with its predictors in rows.
+    A format that cannot be scanned in place is first copied to a temporary folder.
+
+    Args:
+        data: Samples x predictors: PLINK, BGEN, VCF or any other format that sisnet reads; or a
+            numpy, scipy.sparse, pandas, dask, zarr or AnnData object. NaN is missing.
+        transpose: The table has its predictors in rows.
+        quiet: Print no notes or progress.
     """
     return open_dataset(data, Messages(quiet), transpose)
 
@@ -42,8 +47,16 @@ def convert(
 ) -> Dataset:
     """Stream anything that `open` takes into a sisnet store, and open that.
 
-    `chunk_size` is the predictors to a chunk; the default fills 8 MiB. An interrupted conversion
-    continues when called again.
+    An interrupted conversion continues when called again.
+
+    Args:
+        data: Anything that `open` takes.
+        store: A path or an fsspec URL, such as "cohort.zarr".
+        transpose: The table has its predictors in rows.
+        chunk_size: Predictors to a chunk. The default fills 8 MiB.
+        overwrite: Replace an earlier store there.
+        client: A `distributed.Client`. By default an active one, or else Dask threads.
+        quiet: Print no notes or progress.
     """
     from .sources.store_writer import write_store
 
@@ -91,38 +104,55 @@ def fit(
     stats_format: str | None = None,
     quiet: bool = False,
 ) -> Result:
-    """Screen, gather and fit a sparse model for each trait. None asks for an option's default.
+    """Find each trait's loci and fit a sparse model of it; with `mixed`, also a polygenic score.
+
+    None asks for an option's default.
 
     Args:
-        data: Anything that `open` takes, samples x predictors; `transpose` is as there.
+        data: Anything that `open` takes, samples x predictors.
         y: A vector, a pandas Series or DataFrame, or a table's path. It is joined by sample id
             where both sides have ids, and otherwise by order. None takes the .fam phenotype.
-        covariates: Unpenalised covariates, given likewise. `covar_name` picks among them.
+        covariates: Unpenalised covariates, given likewise. Text is categorical.
         client: A `distributed.Client`. By default an active one, or else Dask threads.
-        trait, all_traits: Which columns of `y` to fit. A DataFrame's are all fitted by default.
+        trait: Which columns of `y` to fit. A DataFrame's are all fitted by default.
+        all_traits: Fit every column of a file.
         family: "gaussian" or "binomial", between which the trait's values decide by default;
             "cox" for survival times; or "poisson" for counts.
         event: For "cox": 1 for an event and 0 for a censored time, as the name of a column of `y`
             or as a vector. Without it, `y` must be two columns: the time and the event.
         offset: For "poisson": what is added to the linear score, such as the log of the
             exposure, given likewise. For several traits, either may be a list of names.
+        covar_name: Which columns of `covariates` to use (all).
         keep: The samples to use: ids, a boolean mask or a file.
+        transpose: The table of predictors has them in rows.
         transform: "rank" for a rank-based inverse normal transform of a quantitative trait.
         mixed: Add a polygenic term, for related or structured samples.
         kinship: Other genotypes, or a matrix as a file, array or frame. It implies `mixed`.
         error_rate: The chance that a trait with no cause gets any locus (0.05 with `mixed`).
-        maf, max_missing: The least minor allele frequency, and the largest missing share.
-        screen_size, rounds: Predictors kept each round (5.5 n^(2/3)), and the most rounds (10).
+        maf: The least minor allele frequency of a predictor, over the trait's samples.
+        max_missing: The largest share of its values that may be missing.
+        screen_size: Predictors kept each round (5.5 n^(2/3), and fewer than n).
         method: "aenet" (the default), "enet", "alasso", "lasso", "scad" or "mcp".
         criterion: "ebic" (the default after screening), "bic", "aic", "gcv" or "cv".
+        rounds: The most rounds of screening (10).
         rescale: How the ridge's shrinkage is undone: "calibrated" (default), "paper" or "none".
-        gamma, weight_form: The adaptive weights, |b|^-gamma ("exact") or (|b| + 1/n)^-gamma.
+        gamma: The exponent of the adaptive weights (5 after screening).
+        weight_form: "exact" for weights of |b|^-gamma, or "offset" for (|b| + 1/n)^-gamma.
         folds: For "cv": how many (5), or each sample's label.
         seed: Of folds, half-samples and simulated null traits (0).
-        out, overwrite: A folder to write and to resume in, and whether to replace a result there.
-        report, all_stats: Whether `out` gets report.html, and every predictor's test.
+        out: A folder to write the result to. An interrupted run resumes in it.
+        overwrite: Replace an earlier result in `out`.
+        report: Whether `out` gets report.html (it does).
+        all_stats: Also write every predictor's test there.
         stats_format: "tsv" or "parquet", for those tests. It implies `all_stats`.
         quiet: Print no notes or progress.
+
+    Returns:
+        The loci, the coefficients and the means to predict. Print it for a summary. If only some
+            traits could be fitted, its `failures` says why the others were not.
+
+    Raises:
+        SisnetError: The inputs or options cannot be used. The message names the cause.
     """
     return _analyse("fit", locals())
 
@@ -139,7 +169,11 @@ def _keywords_of_fit(function: Function) -> Function:
 def screen(
     data: Any, y: Any = None, covariates: Any = None, client: Any = None, **options: Any
 ) -> Result:
-    """One pass of Sure Independence Screening, in `Result.screen`. Arguments are as for `fit`."""
+    """Rank the predictors by their tests, in one pass of Sure Independence Screening.
+
+    Arguments are as for `fit`, but no model is fitted. `Result.screen` holds the strongest
+    predictors. With `out` and `all_stats`, every predictor's test is written to a file.
+    """
     return _analyse("screen", locals())
 
 
@@ -156,7 +190,8 @@ def stability(
 ) -> Result:
     """Repeat `fit` on `replicates` half-samples, in complementary pairs. See `Result.frequencies`.
 
-    A predictor is stable if its frequency reaches `threshold`, which must exceed a half.
+    A predictor is stable if its frequency reaches `threshold`, which must exceed a half. Other
+    arguments are as for `fit`.
     """
     return _analyse("stability", locals())
 

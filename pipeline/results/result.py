@@ -33,7 +33,11 @@ def frame(table: Table | np.ndarray) -> "DataFrame":
 
 
 class Result(View):
-    """The outcome for one trait or many. Its tables are pandas frames, long over traits."""
+    """The outcome for one trait or many. Its tables are pandas frames, long over traits.
+
+    Get one from `sisnet.fit`, `screen`, `stability` or `load`, and print it for a summary. A method
+    that takes a `trait` needs it only if there are several.
+    """
 
     def __init__(
         self,
@@ -139,12 +143,21 @@ class Result(View):
         sparse_only: bool = False,
         offset: Any = None,
     ) -> np.ndarray:
-        """The trait, the probability of being a case, the hazard ratio to the average training
-        sample, or the expected count, in the order of the data's samples.
+        """Predict each sample of `data`, in its order.
 
-        Of shape (samples,) for one trait, and (samples, traits) for several. A mixed fit uses its
-        weights of all predictors, or with `sparse_only` just the selected ones. `offset` is a
-        vector, or a column of `covariates`; by default the one that is named as in the fit.
+        Args:
+            data: Anything that `sisnet.open` takes. Variants are matched to the model's by id,
+                position and alleles, and one that is absent takes its training mean.
+            covariates: Those that the fit used. Without them, they take their training means.
+            client: A `distributed.Client`. By default an active one, or else Dask threads.
+            quiet: Print no notes or progress.
+            sparse_only: Use just the selected predictors, and not a mixed fit's weights of all.
+            offset: For a count: a vector, or a column of `covariates`. By default the one that is
+                named as in the fit.
+
+        Returns:
+            The trait, the probability of being a case, the hazard ratio to the average training
+                sample, or the expected count: (samples,), or (samples, traits) for several.
         """
         table = self._predictions(data, covariates, client, quiet, sparse_only, offset)
         values = table["prediction"].reshape(len(self.traits), -1)
@@ -213,7 +226,16 @@ class Result(View):
     ) -> float:
         """Write one trait's weights for `plink2 --score` ("plink2") or the PGS Catalog ("pgs").
 
-        They are those that `predict` uses. Returns the intercept to add to the summed scores.
+        Args:
+            path: The file to write. For plink2, the allele frequencies go to PATH.afreq.
+            format: "plink2" or "pgs".
+            trait: Which trait, if there are several.
+            genome_build: For the PGS header, such as "GRCh38". "NR" is not reported.
+            overwrite: Replace an earlier file.
+            sparse_only: As for `predict`, whose weights these are.
+
+        Returns:
+            The intercept to add to the summed scores.
         """
         return self._export(path, format, trait, genome_build, overwrite, sparse_only).plain
 
