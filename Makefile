@@ -6,13 +6,17 @@ INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=
 # pip leaves an editable install uncompiled, which slows every start where Python cannot cache it.
 COMPILE := $(BIN)/python -m compileall -q build
 
-.PHONY: install dev demo lint test bench
+.PHONY: install dev demo docs lint test bench
 
 install: .venv/.base-$(FILES)
 dev: .venv/.dev-$(FILES)
 
 demo: install
 	$(BIN)/sisnet demo --out sisnet-demo --overwrite
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
+	@echo "Open site/index.html, or run $(BIN)/mkdocs serve to search it too."
 
 lint: dev
 	$(BIN)/ruff check .
@@ -35,7 +39,12 @@ $(BIN)/python:
 	$(COMPILE)
 	rm -f .venv/.base-* && touch $@
 
+.venv/.docs: pyproject.toml | $(BIN)/python
+	$(INSTALL) '.[docs]'
+	$(COMPILE)
+	touch $@
+
 .venv/.dev-$(FILES): pyproject.toml | $(BIN)/python
 	$(INSTALL) '.[dev]'
 	$(COMPILE)
-	rm -f .venv/.base-* .venv/.dev-* && touch $@ .venv/.base-$(FILES)
+	rm -f .venv/.base-* .venv/.dev-* && touch $@ .venv/.base-$(FILES) .venv/.docs
