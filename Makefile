@@ -25,7 +25,7 @@ lint: dev
 	$(BIN)/lint-imports --no-cache
 
 test: lint
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 bench: install
 	$(INSTALL) '.[bench]'

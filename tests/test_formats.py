@@ -344,3 +344,11 @@ def test_floats_are_packed_only_if_all_are_calls(dtype, n):
             changed = values.copy()
             changed[2, at] = odd
             assert not pack_into(changed, out)
+
+
+def test_a_copy_that_a_worker_cannot_see_is_named(tmp_path):
+    pd.DataFrame(genotypes(0, 30, 4), columns=list("abcd")).to_csv(tmp_path / "x.csv", index=False)
+    data = sisnet.open(tmp_path / "x.csv", quiet=True)
+    data.path += ".elsewhere"
+    with pytest.raises(sisnet.SisnetError, match=r"x\.csv was copied to .* set TMPDIR"):
+        sisnet.screen(data, np.arange(30.0), quiet=True)

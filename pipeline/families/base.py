@@ -27,6 +27,7 @@ class Column:
     plink_style: bool
     place: Callable[[int], str]  # where one of `values` is, for a message
     note: Callable[[str], None]
+    dates: bool = False  # whether the values were written as calendar dates
 
     def refuse_text(self) -> SisnetError:
         labels, first, times = np.unique(self.values, return_index=True, return_counts=True)
@@ -46,6 +47,11 @@ class Column:
 
     def not_negative(self, kind: str, advice: str) -> np.ndarray:
         values = self.numbers("trait")
+        if self.dates and len(values):
+            raise SisnetError(
+                f"{self.place(0)}: trait {self.name!r} holds dates, and a date is not {kind}. "
+                f"{advice}"
+            )
         if len(wrong := np.flatnonzero(values < 0)):
             raise SisnetError(
                 f"{self.place(wrong[0])}: trait {self.name!r} is {values[wrong[0]]:g}, and {kind} "

@@ -9,6 +9,7 @@ from ..errors import SisnetError, count, some
 from ..families.base import Column, Family
 from ..messages import Messages
 from ..sources.base import Dataset
+from ..tables.cells import kind_of
 from ..tables.join import align, by_sample, is_absent
 from ..tables.joined import several
 from ..tables.names import expand, mentioned
@@ -26,6 +27,7 @@ def trait_column(
         table.plink_style,
         lambda i: table.place(int(lines[i])),
         messages.note,
+        name in table.names and kind_of(table.columns[table.names.index(name)], lines) == "dates",
     )
 
 

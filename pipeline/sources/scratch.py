@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SisnetError
+from ..errors import RunError, SisnetError
 from ..files import read_range, write_failure
 from ..messages import Messages
 from ..screening.block import Block
@@ -85,6 +85,12 @@ class Spool(Dataset):
         return self
 
     def read_block(self, start: int, stop: int) -> Block:
+        if not os.path.exists(self.path):
+            raise RunError(
+                f"{self.location} was copied to {self.path}, which cannot be found. Workers on "
+                "other machines do not see it: set TMPDIR to a shared folder, or first run "
+                f"sisnet convert {self.location} STORE.zarr"
+            )
         parts, offset = [], 0
         for run in self.runs:
             size = run * self.dtype.itemsize
