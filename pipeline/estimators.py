@@ -376,6 +376,7 @@ class ScreenedAdaptiveElasticNetClassifier(ClassifierMixin, _Screened):
         return tags
 
     def fit(self, X: Any, y: Any) -> Self:
+        """`y` has two classes, of which the later in `classes_` is the case."""
         X, y = self._training_data(X, y, numeric=False)
         check_classification_targets(y)
         if (kind := type_of_target(y, input_name="y")) != "binary":
@@ -389,13 +390,16 @@ class ScreenedAdaptiveElasticNetClassifier(ClassifierMixin, _Screened):
         return self._keep(self._fit(X, cases, options))
 
     def decision_function(self, X: Any) -> Any:
+        """The log odds of being a case."""
         return self._linear_score(X)
 
     def predict_proba(self, X: Any) -> Any:
+        """A column for each of `classes_`."""
         cases = Binomial.mean(self._linear_score(X))
         return np.stack([1 - cases, cases], axis=1)
 
     def predict(self, X: Any) -> Any:
+        """The likelier class."""
         labels = (self._linear_score(X) > 0).astype(int)
         return (
             labels.map_blocks(self.classes_.take, meta=self.classes_[:0])
@@ -433,6 +437,7 @@ class SureIndependenceScreening(SelectorMixin, _Estimator):
         return tags
 
     def fit(self, X: Any, y: Any, *, event: Any = None, offset: Any = None) -> Self:
+        """Rank the predictors, and keep the strongest."""
         family, y, second = self._response(X, y, self.family, event=event, offset=offset)
         X, y = self._training_data(X, y, numeric=False)
         if y.dtype.kind in "OUS":
@@ -450,4 +455,5 @@ class SureIndependenceScreening(SelectorMixin, _Estimator):
         return mask
 
     def transform(self, X: Any) -> Any:
+        """The columns that were kept, in their own order."""
         return self._new_data(X)[:, np.sort(self.columns_)] if _is_lazy(X) else super().transform(X)

@@ -56,10 +56,12 @@ class Dataset:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """Samples and predictors."""
         return self.n_samples, self.n_features
 
     @property
     def sample_ids(self) -> list[str] | None:
+        """None if the data has none."""
         return self.samples.iids if self.samples else None
 
     def feature_table(self, columns: Sequence[int] | None = None) -> Any:
