@@ -347,7 +347,8 @@ def test_floats_are_packed_only_if_all_are_calls(dtype, n):
 
 
 def test_a_copy_that_a_worker_cannot_see_is_named(tmp_path):
-    pd.DataFrame(genotypes(0, 30, 4), columns=list("abcd")).to_csv(tmp_path / "x.csv", index=False)
+    table = pd.DataFrame(genotypes(0, 30, 4), [f"s{i}" for i in range(30)], list("abcd"))
+    table.to_csv(tmp_path / "x.csv", index_label="IID")
     data = sisnet.open(tmp_path / "x.csv", quiet=True)
     data.path += ".elsewhere"
     with pytest.raises(sisnet.SisnetError, match=r"x\.csv was copied to .* set TMPDIR"):
