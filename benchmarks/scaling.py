@@ -110,6 +110,7 @@ def workers(work):
     alone, both = timed(partial(_spin, 1), partial(_spin, 2), repeats=3)
     print(f"two processes that only compute: {2 * alone / both:.2f}x one")
     prefix = work.cohort(50_000, 500_000)
+    process(work.command("screen", prefix))()  # into the page cache
     commands = {"plain": work.command("fit", prefix, *work.covariates(prefix, 20))}
     if work.related:
         commands["mixed"] = work.fit(work.related, *work.training(), "--mixed")
