@@ -36,12 +36,12 @@ class Sweep:
                 measures = probes.measure(block)
             except InfiniteValueError as error:
                 raise InfiniteValueError(error.args[0], start + error.args[1]) from None
-            if not found and any(query.maf for query in self.queries):
-                check_dosages(block)
             for i, slot in zip(group, probes.slots, strict=True):
                 hashing = partial(probes.fingerprints, block, slot.mask)
                 scores, tallies = _scores(self.queries[i], slot, block, *measures)
                 found.append(self._candidates(i, scores, tallies, hashing, start))
+        if any(query.maf for query in self.queries):
+            check_dosages(block)
         return found
 
     def _candidates(

@@ -15,7 +15,7 @@ from ..messages import Messages
 CONNECT_SECONDS = 10
 # Profiling and frequent health checks take CPU from the workers, and our local cluster has no
 # dashboard to show them. Memory limits are enforced on a timer of their own.
-UNWATCHED = {
+LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "5s",
@@ -93,7 +93,7 @@ def connect(
                 f"--memory-limit is {memory_limit}, less memory than an idle worker uses. Give at "
                 "least 500MiB."
             )
-        stack.enter_context(dask.config.set(UNWATCHED))
+        stack.enter_context(dask.config.set(LOCAL_SETTINGS))
         cluster = LocalCluster(
             n_workers=workers or CPU_COUNT,
             threads_per_worker=1,
