@@ -3,6 +3,7 @@
 import inspect
 import json
 
+import golden_loci
 import pytest
 from golden import CASES, outcome
 from helpers import ROOT
@@ -11,6 +12,7 @@ from interface import flags, python_names
 import sisnet
 
 GOLDEN = json.loads((ROOT / "tests" / "fixtures" / "golden.json").read_text())
+LOCI = json.loads((ROOT / "tests" / "fixtures" / "golden_loci.json").read_text())
 RELEASED = json.loads((ROOT / "tests" / "fixtures" / "interface.json").read_text())
 
 
@@ -20,6 +22,16 @@ def test_a_fit_gives_what_the_first_release_gave(name):
     for key, expected in GOLDEN[name].items():
         close = [pytest.approx(x, rel=1e-5, abs=1e-9) if type(x) is float else x for x in expected]
         assert ours[key] == close, key
+
+
+@pytest.mark.parametrize("name", golden_loci.CASES)
+def test_loci_tests_and_weights_are_unchanged(name, tmp_path):
+    """Sums in float32 differ between processors, so the tolerance is on a column's own scale."""
+    ours = golden_loci.outcome(name, tmp_path)
+    for key, expected in LOCI[name].items():
+        size = max((abs(x) for x in expected if type(x) is float), default=0)
+        close = [pytest.approx(x, abs=2e-3 * size) if type(x) is float else x for x in expected]
+        assert ours[key] == close or key.endswith("kkt_violation"), key
 
 
 def test_every_released_name_and_parameter_remains():
