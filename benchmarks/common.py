@@ -118,10 +118,10 @@ def loci(prefix, columns):
 
 def one_pass(data, y, client=None):
     """The scan alone, as a fit's first round runs it: reads, kernels and the tree reduction."""
+    from sisnet.engine.engine import Engine
     from sisnet.fitting.arrays import array_trait
-    from sisnet.fitting.engine import Engine
-    from sisnet.fitting.null import NullModel
     from sisnet.messages import Messages
+    from sisnet.null.model import NullModel
     from sisnet.options import Options
     from sisnet.screening.runner import Runner
 
@@ -133,11 +133,11 @@ def one_pass(data, y, client=None):
 
 
 def kinship_product(data, n_vectors):
-    from sisnet.fitting.engine import Engine
-    from sisnet.fitting.kinship import GenotypeKinship
+    from sisnet.engine.engine import Engine
     from sisnet.messages import Messages
+    from sisnet.null.lmm.grm import GenotypeGRM
     from sisnet.screening.runner import Runner
 
     engine, rows = Engine(data, Runner(), Messages(quiet=True)), np.arange(data.n_samples)
     vectors = np.random.default_rng(0).standard_normal((n_vectors, len(rows)))
-    return lambda: engine.run(GenotypeKinship(data, None).times(rows, vectors))
+    return lambda: engine.run(GenotypeGRM(data, None).times(rows, vectors))

@@ -17,7 +17,7 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 
 import sisnet
-from sisnet.fitting import kinship
+from sisnet.null.lmm import grm as kinship
 
 TRAITS = {
     "wheat": ["yield_E1", "yield_E2", "yield_E3", "yield_E4"],

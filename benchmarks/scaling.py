@@ -16,7 +16,7 @@ import sisnet
 from sisnet.runs.cluster import connect
 from sisnet.screening.graph import Layout, scan_graph
 from sisnet.screening.query import Query
-from sisnet.screening.sweep import Sweep
+from sisnet.screening.scan import Scan
 
 
 def batches(work):
@@ -124,7 +124,7 @@ def cluster(work):
     start = time.perf_counter()
     layout = Layout(sisnet.Dataset("nowhere", 5000, 10**8, np.uint8))
     query = Query(np.arange(5000), np.ones(5000), np.empty((0, 5000)), 1608)
-    graph, _ = scan_graph(layout, Sweep([query], 5000, 10**8, True), range(layout.n_parts))
+    graph, _ = scan_graph(layout, Scan([query], 5000, 10**8, True), range(layout.n_parts))
     print(
         f"graph for 100 million predictors: {len(graph.tasks):,} tasks in "
         f"{time.perf_counter() - start:.2f} s"

@@ -15,16 +15,14 @@ import numpy as np
 from xxhash import xxh3_64_hexdigest
 
 from ._version import __version__
+from .association.marginal import marginal_tests
+from .engine.engine import Engine
 from .errors import SisnetError
 from .families import family_named
 from .fitting.batch import Batch
-from .fitting.cohort import Cohort
-from .fitting.engine import Engine
-from .fitting.kinship import kinship_from
-from .fitting.own_predictor import warn_of_copy
 from .fitting.plans import Task
-from .fitting.statistics import marginal_tests
 from .messages import Messages
+from .null.lmm.grm import kinship_from
 from .options import COMPANIONS, Options, in_range
 from .records import VARIANT_FIELDS, Input, Names, Run, TraitResult, peak_edges
 from .results import storage, summary
@@ -35,11 +33,13 @@ from .runs.folder import output_folder
 from .runs.inputs import Inputs
 from .scoring.skill import sample_ids
 from .scoring.weight_store import NAME, WeightStore
-from .solvers.compiled import announcing
+from .solvers.jit.compiled import announcing
 from .sources.base import Dataset, labels
 from .sources.coding import require_dosages
 from .sources.detect import open_dataset
 from .sources.kinship import Matrix, open_kinship, places_in
+from .traits.cohort import Cohort
+from .traits.own_predictor import warn_of_copy
 
 
 @dataclass(frozen=True)

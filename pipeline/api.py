@@ -58,7 +58,7 @@ def convert(
         client: A `distributed.Client`. By default an active one, or else Dask threads.
         quiet: Print no notes or progress.
     """
-    from .sources.store_writer import write_store
+    from .sources.store.writer import write_store
 
     messages, runner, target = Messages(quiet), runner_for(client), locate(store)
     size = in_range("chunk_size", chunk_size, int, 1, 1e10)
@@ -197,7 +197,7 @@ def stability(
 
 
 def _analyse(task: str, keywords: dict[str, Any]) -> Result:
-    from .analysis import analyse  # loads numba, which `convert` does without
+    from .analysis import analyse
 
     options = keywords.pop("options", {})
     return analyse(task, keywords | options)

@@ -14,14 +14,14 @@ from .errors import SisnetError
 from .families import family_given, family_named
 from .families.binomial import Binomial
 from .fitting.arrays import array_response, array_trait, fit_arrays
-from .fitting.null import NullModel
 from .fitting.tall import fit_tall
 from .messages import Messages
+from .null.model import NullModel
 from .options import Options
 from .records import TraitResult
 from .records.model_file import write_trait
 from .runs.cluster import runner_for
-from .sources.arrays import DaskArray
+from .sources.arrays.matrices import DaskArray
 from .sources.detect import open_dataset
 
 _CHECKS: dict[str, Any] = {"accept_sparse": ("csc", "csr"), "ensure_all_finite": "allow-nan"}

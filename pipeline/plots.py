@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
 from .errors import SisnetError
-from .results import figures, regional
-from .results.axes import draw
-from .results.chart import GREY, Axis, Chart
+from .results.plots import figures, regional
+from .results.plots.axes import draw
+from .results.plots.chart import GREY, Axis, Chart
 from .results.view import View
 
 __all__ = [

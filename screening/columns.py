@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from xxhash import xxh3_128_intdigest
 
-from . import codes
 from .block import Block
-from .compiled import compiled, vectorised
-from .layout import code_mask, widened
+from .kernels import codes
+from .kernels.compiled import compiled, vectorised
+from .kernels.layout import code_mask, widened
 from .query import Query, combine
 
 TILE_VALUES, TILE_ROWS = 1 << 17, 1024
@@ -157,8 +157,8 @@ class Columns:
                 np.empty(self.block.data.shape[1], np.uint32),
                 np.empty((len(which), len(rows))),
             )
-            room = np.zeros(4), words, words.view(np.uint8)
-            _decode_packed(self.block.data, which, rows, self.means, self.scales, *room, out)
+            scratch = np.zeros(4), words, words.view(np.uint8)
+            _decode_packed(self.block.data, which, rows, self.means, self.scales, *scratch, out)
             return out
         values = self.block.data[which, rows[0] : rows[-1] + 1]
         if values.shape[1] != len(rows):

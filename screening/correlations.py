@@ -8,13 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from . import codes
 from .block import Block
-from .compiled import vectorised
-from .layout import aligned_zeros, widened
+from .kernels import codes
+from .kernels.compiled import vectorised
+from .kernels.layout import GRAM_TILE as TILE
+from .kernels.layout import aligned_zeros, widened
 from .products import Standardised
 
-ALLELE, SAMPLES, TILE = 63, 4096, 64
+ALLELE, SAMPLES = 63, 4096
 
 
 def correlations(block: Block, rows: np.ndarray) -> np.ndarray:

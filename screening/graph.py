@@ -10,7 +10,7 @@ from dask.task_spec import TaskRef
 from .block import Block, BlockSource, stack
 from .candidates import Candidates
 from .runner import Graph
-from .sweep import Sweep, merge_all
+from .scan import Scan, merge_all
 
 # A block takes about as long to scan as a task takes to schedule on a cluster. So where blocks
 # are plentiful a task takes a few in turn, and more if the graph would otherwise grow too large.
@@ -58,20 +58,20 @@ def blocks(origin: BlockSource | Block, edges: np.ndarray) -> Iterator[tuple[int
         yield start, block
 
 
-def _scan(origin: BlockSource | Block, sweep: Sweep, edges: np.ndarray) -> list[Candidates]:
-    sizes, found = [query.size for query in sweep.queries], []
+def _scan(origin: BlockSource | Block, scan: Scan, edges: np.ndarray) -> list[Candidates]:
+    sizes, found = [query.size for query in scan.queries], []
     for start, block in blocks(origin, edges):
-        found.append(sweep(block, start))
+        found.append(scan(block, start))
         if len(found) == FAN_IN:
             found = [merge_all(sizes, *found)]
     return merge_all(sizes, *found)
 
 
-def scan_graph(layout: Layout, sweep: Sweep, parts: Sequence[int]) -> tuple[Graph, list[TaskRef]]:
+def scan_graph(layout: Layout, scan: Scan, parts: Sequence[int]) -> tuple[Graph, list[TaskRef]]:
     """One output a part: a list of `Candidates`, one a query."""
     graph, origin = layout.new_graph()
-    shared = graph.share("queries", sweep)
-    sizes = np.array([query.size for query in sweep.queries])
+    shared = graph.share("queries", scan)
+    sizes = np.array([query.size for query in scan.queries])
     outputs = []
     for part in parts:
         first = part * layout.tasks_per_part

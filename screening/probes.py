@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from . import dense, packed
 from .block import Block
-from .layout import aligned, code_mask, row_bytes
+from .kernels import dense, packed
+from .kernels.layout import aligned, code_mask, row_bytes
 from .query import Query
 
 

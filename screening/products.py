@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from . import codes, dense, packed, tiles
 from .block import Block
-from .layout import PANEL, aligned, aligned_zeros, code_mask, to_panels, widened
+from .kernels import codes, dense, packed, tiles
+from .kernels.layout import PANEL, aligned, aligned_zeros, code_mask, to_panels, widened
 
 
 def _checked(rows: np.ndarray, n_samples: int) -> np.ndarray:

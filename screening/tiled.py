@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from . import tiles
 from .block import Block
-from .compiled import compiled
+from .kernels import tiles
+from .kernels.compiled import compiled
 from .products import Standardised
 
 TILE = 128

@@ -6,7 +6,7 @@ along a row by an unsigned index, which numba vectorises, and compiles much soon
 
 import numpy as np
 
-from .compiled import compiled
+from .jit.compiled import compiled
 
 _ONE = np.uint64(1)
 

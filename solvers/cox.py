@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from .compiled import compiled
 from .glm import Coupling
+from .jit.compiled import compiled
 
 LOWEST = -300.0  # log risk, below the highest; its square must still be a float
 

@@ -208,8 +208,10 @@ class Descent:
 
     def move_to(self, fixed: np.ndarray, coef: np.ndarray) -> None:
         self.members = np.flatnonzero(coef)
-        self.room = np.empty((self.n_terms + len(coef), self.n_samples))  # touched only as it fills
-        self.design = self.room[: self.n_terms + len(self.members)]
+        self.scratch = np.empty(
+            (self.n_terms + len(coef), self.n_samples)
+        )  # touched only as it fills
+        self.design = self.scratch[: self.n_terms + len(self.members)]
         self.design[: self.n_terms] = self.problem.terms
         self.design[self.n_terms :] = self.problem.features[self.members]
         self.hessian = np.empty((0, 0))
@@ -243,7 +245,7 @@ class Descent:
     def admit(self, columns: np.ndarray) -> None:
         added, old = self.problem.features[columns], len(self.design)
         self.members = np.concatenate([self.members, columns])
-        self.design = self.room[: old + len(columns)]
+        self.design = self.scratch[: old + len(columns)]
         self.design[old:] = added
         self.values = np.concatenate([self.values, np.zeros(len(columns))])
         self.gradient = np.concatenate([self.gradient, added @ self.residual / self.n_samples])

@@ -8,7 +8,7 @@ columns. Both moves lower the objective. `gradient` is c - Gb throughout.
 import numpy as np
 
 from .cholesky import append, dot, remove, solve_in_place, subtract_scaled
-from .compiled import compiled
+from .jit.compiled import compiled
 
 DEPENDENT = 1e-8  # a smaller pivot starts the jitter, which grows until it outweighs rounding
 MIN_JITTER, MAX_JITTER = 1e-13, 1e-10  # a G that needs more is indefinite
@@ -123,10 +123,10 @@ def trace_path(
     n_steps, n_features = len(thresholds), len(cov)
     out = np.empty((n_steps, n_features)), np.empty(n_steps), np.empty(n_steps)
     factor = np.empty((n_features, n_features | 8))  # touched only as it fills
-    room = factor, np.zeros((4, n_features)), *np.zeros((2, n_features), np.int64)
-    size = _factorise(gram, l2, np.flatnonzero(start), factor, *room[2:])
+    scratch = factor, np.zeros((4, n_features)), *np.zeros((2, n_features), np.int64)
+    size = _factorise(gram, l2, np.flatnonzero(start), factor, *scratch[2:])
     limits = size, int(max_support), float(tolerance), int(max_iterations)
-    done = _trace(gram, cov, thresholds, float(l2), start.copy(), *limits, *room, *out)
+    done = _trace(gram, cov, thresholds, float(l2), start.copy(), *limits, *scratch, *out)
     return out[0][:done], out[1][:done], out[2][:done]
 
 

@@ -17,8 +17,9 @@ from helpers import assert_same_model, genotypes, matrix, tool, write_bed
 from test_damage import damaged
 
 import sisnet
-from sisnet.sources import bgen, frames
-from sisnet.sources.multiallelic import alt_shares
+from sisnet.sources.bgen import decompress as frames
+from sisnet.sources.bgen import reader as bgen
+from sisnet.sources.vcf.multiallelic import alt_shares
 
 X = genotypes(0, 13, 9, missing=0.1)
 IDS = [f"s{i}" for i in range(13)]

@@ -8,8 +8,18 @@ import pytest
 from matplotlib.figure import Figure
 from scipy.spatial import cKDTree
 
-from sisnet.results import axes, svg
-from sisnet.results.chart import Axis, Bars, Chart, Intervals, Line, Points, Rule, Skyline, rows
+from sisnet.results.plots import axes, svg
+from sisnet.results.plots.chart import (
+    Axis,
+    Bars,
+    Chart,
+    Intervals,
+    Line,
+    Points,
+    Rule,
+    Skyline,
+    rows,
+)
 
 UNIT = Axis("label", (0, 1))
 

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from sisnet.solvers import normal
-from sisnet.solvers.compiled import strict
+from sisnet.solvers.jit.compiled import strict
+from sisnet.solvers.tails import normal
 
 HEAVY = "numba", "scipy", "pandas", "sklearn", "zarr", "distributed"
 RUN = f"""import sys

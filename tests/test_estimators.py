@@ -58,7 +58,7 @@ def test_the_screened_estimator_is_sisnet_fit():
 
 
 def test_an_unscreened_dask_array_is_never_gathered(monkeypatch):
-    monkeypatch.delattr("sisnet.fitting.engine.gather_graph")
+    monkeypatch.delattr("sisnet.engine.engine.gather_graph")
     X, y = linear_data(2, 500, 10)
     lazy = da.from_array(X, chunks=(50, 10))
     model = AdaptiveElasticNet().fit(lazy, da.from_array(y))
@@ -66,7 +66,7 @@ def test_an_unscreened_dask_array_is_never_gathered(monkeypatch):
 
 
 def test_wide_dask_chunks_are_read_in_bounded_slabs(monkeypatch):
-    monkeypatch.setattr("sisnet.sources.arrays.SLAB_BYTES", 40_000)
+    monkeypatch.setattr("sisnet.sources.arrays.matrices.SLAB_BYTES", 40_000)
     X, y = linear_data(3, 100, 400)
     lazy = da.from_array(X, chunks=(10, 400))
     assert sisnet.open(lazy).block_features == 50

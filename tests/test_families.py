@@ -23,7 +23,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import sisnet
 from sisnet import ScreenedAdaptiveElasticNet, SisnetError
-from sisnet.fitting import kinship
+from sisnet.null.lmm import grm as kinship
 from sisnet.solvers.cox import PartialLikelihood
 from sisnet.solvers.criteria import Criterion
 from sisnet.solvers.glm import Glm
@@ -148,7 +148,7 @@ def test_stability_selection(study, family):
 @pytest.mark.parametrize("exact", [True, False])
 def test_a_mixed_fit_removes_inflation_and_predicts_relatives(family, exact, monkeypatch):
     if not exact:
-        monkeypatch.setattr(kinship.GenotypeKinship, "is_exact", lambda self, n_rows: False)
+        monkeypatch.setattr(kinship.GenotypeGRM, "is_exact", lambda self, n_rows: False)
     X, rng = related_genotypes(1, 720, 1000), np.random.default_rng(1)
     Z = (imputed(X) - np.nanmean(X, axis=0)) / np.nanstd(X, axis=0)
     table = traits_of(1, 0.6 * Z[:, 7] + Z @ rng.normal(0, 0.8 / 1000**0.5, 1000))

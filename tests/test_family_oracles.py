@@ -13,8 +13,8 @@ from scipy import stats
 import sisnet
 from sisnet.families.cox import Cox
 from sisnet.families.poisson import Poisson
-from sisnet.fitting.trait import Trait
-from sisnet.fitting.working import Picks, Working
+from sisnet.null.joint import JointFit, Picks
+from sisnet.traits.trait import Trait
 
 
 def in_r(tmp_path, script, **columns):
@@ -72,7 +72,7 @@ def test_cox_refits_skill_and_curves_match_survival(study, tmp_path):
     out <- c(coef(full), sqrt(diag(vcov(full))), given, c$concordance, c$var, curve$surv)"""
     expected = in_r(tmp_path, script, X=X[:, :3], time=time, event=event, score=score)
     family, picks = Cox(time, extra=1.0 * event), picks_of(X[:, :3])
-    working = Working.fit(Trait.bare(family), picks)  # under a wide prior, so not to 1e-6
+    working = JointFit.fit(Trait.bare(family), picks)  # under a wide prior, so not to 1e-6
     np.testing.assert_allclose(np.ravel(working.effects * picks.units), expected[:6], rtol=1e-3)
     assert working.tests.nominal[0] == pytest.approx(expected[6], rel=1e-3)
     _, value, low, high = family.accuracy(score, np.nan)
@@ -158,7 +158,7 @@ def test_poisson_score_tests_and_covariates_match_statsmodels(study, tmp_path, p
 def test_the_picks_of_counts_are_refitted_as_negative_binomial(study):
     X, _, linear, offset = study
     y, picks = counts(6, linear + offset, 0.5), picks_of(X[:, :3])
-    working = Working.fit(Trait.bare(Poisson(y, extra=offset)), picks)
+    working = JointFit.fit(Trait.bare(Poisson(y, extra=offset)), picks)
     family = sm.families.NegativeBinomial(alpha=(excess := working.trait.response.excess))
     fit = sm.GLM(y, sm.add_constant(X[:, :3]), family, offset=offset).fit(tol=1e-12)
     np.testing.assert_allclose(
@@ -177,7 +177,7 @@ def test_a_rare_variant_s_tail_is_near_the_permutation_tail():
     for family, order, ranks in (cox, time, [20, 60, 100, 900]), (poisson, -y, [4, 15, 30, 60]):
         carriers, residual = np.argsort(order)[ranks], family.residual(np.zeros(n))
         x = np.isin(np.arange(n), carriers)[:, None] * 1.0
-        tests = Working.fit(Trait.bare(family), picks_of(x)).tests
+        tests = JointFit.fit(Trait.bare(family), picks_of(x)).tests
         exact = np.mean(residual[draws].sum(axis=1) >= residual[carriers].sum())
         assert stats.chi2.sf(tests.nominal[0], 1) < exact / 100
         assert exact / 2 < stats.chi2.sf(tests.true[0], 1) < 5 * exact

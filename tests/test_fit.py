@@ -8,14 +8,14 @@ import statsmodels.api as sm
 from helpers import assert_same_model, genotypes, linear_data, read_tsv
 
 import sisnet
+from sisnet.engine.engine import Engine
 from sisnet.families.binomial import Binomial
 from sisnet.families.gaussian import Gaussian
-from sisnet.fitting import search
-from sisnet.fitting.engine import Engine
-from sisnet.fitting.folds import assign_folds
 from sisnet.fitting.stability import halves
-from sisnet.fitting.trait import Trait
+from sisnet.selection import search
 from sisnet.solvers import solve, solve_logistic
+from sisnet.traits.folds import assign_folds
+from sisnet.traits.trait import Trait
 
 
 def fit(*arguments, **options):
@@ -153,7 +153,7 @@ def test_a_noiseless_trait_is_recovered():
 
 @pytest.mark.parametrize("budget", [2e9, 0])
 def test_rescreening_finds_a_hidden_predictor(budget, monkeypatch):
-    monkeypatch.setattr("sisnet.fitting.null.CONDITIONING_BUDGET", budget)
+    monkeypatch.setattr("sisnet.null.model.CONDITIONING_BUDGET", budget)
     rng = np.random.default_rng(8)
     factor = rng.standard_normal(200)
     X = (rng.standard_normal((200, 1000)) + factor[:, None]) / np.sqrt(2)

@@ -17,7 +17,7 @@ from helpers import assert_same_model, genotypes, matrix, tool, write_bed
 import sisnet
 from sisnet.files import read_range
 from sisnet.screening.block import pack_dosages
-from sisnet.sources.hard_calls import pack_into
+from sisnet.sources.store.hard_calls import pack_into
 
 NAN = np.nan
 VCF = """##fileformat=VCFv4.2
@@ -79,7 +79,7 @@ def test_plain_zarr_reads_the_store_as_documented(cohort):
 
 def test_names_span_several_pieces_and_chunks(cohort, tmp_path, monkeypatch):
     monkeypatch.setattr("sisnet.sources.variant_file._READ_BYTES", 5000)
-    monkeypatch.setattr("sisnet.sources.store_writer.NAME_BATCH", 700)
+    monkeypatch.setattr("sisnet.sources.store.writer.NAME_BATCH", 700)
     for data in sisnet.open(cohort), sisnet.convert(cohort, tmp_path / "x.zarr"):
         assert list(data.feature_table()["feature"]) == [f"v{j}" for j in range(3000)]
         assert list(data.feature_table([2999, 700, 699])["pos"]) == [299901, 70001, 69901]
@@ -266,8 +266,8 @@ def table_formats(frame, folder):
 
 
 def test_parquet_and_anndata_in_small_batches(tmp_path, monkeypatch):
-    monkeypatch.setattr("sisnet.sources.annotated._BATCH_VALUES", 30)
-    monkeypatch.setattr("sisnet.sources.parquet.BATCH_VALUES", 30)
+    monkeypatch.setattr("sisnet.sources.arrays.annotated._BATCH_VALUES", 30)
+    monkeypatch.setattr("sisnet.sources.text.parquet.BATCH_VALUES", 30)
     frame = pd.DataFrame(genotypes(2, 11, 7) / 3).add_prefix("g").add_prefix("s", axis=0)
     for data in table_formats(frame, tmp_path):
         np.testing.assert_array_equal(matrix(data), frame)

@@ -7,7 +7,7 @@ import pytest
 from helpers import matrix
 
 import sisnet
-from sisnet.sources.multiallelic import alt_shares
+from sisnet.sources.vcf.multiallelic import alt_shares
 
 NAN = np.nan
 HEADER = "rs# alleles chrom pos strand assembly# center protLSID assayLSID panelLSID QCcode"

@@ -7,10 +7,10 @@ import pytest
 from helpers import matrix, read_tsv, write_bed
 
 import sisnet
-from sisnet.fitting.cohort import Cohort
 from sisnet.messages import Messages
-from sisnet.sources.arrays import Array
+from sisnet.sources.arrays.matrices import Array
 from sisnet.tables.table import Samples
+from sisnet.traits.cohort import Cohort
 
 N = 60
 RNG = np.random.default_rng(0)

@@ -5,12 +5,12 @@ import pytest
 from helpers import imputed, linked_genotypes, write_bed
 
 import sisnet
-from sisnet.fitting import rough
+from sisnet.selection import large_gram as rough
 from sisnet.solvers import kernel, solve
+from sisnet.solvers.coordinate_descent import ROUGH, RoughLeastSquares
 from sisnet.solvers.criteria import ridge_df, sandwich
 from sisnet.solvers.gram import LeastSquares
 from sisnet.solvers.problem import Penalty
-from sisnet.solvers.rough import ROUGH, RoughLeastSquares
 
 
 def moments(n, p):

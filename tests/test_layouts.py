@@ -18,7 +18,7 @@ import zarr
 from helpers import MOUSE, genotypes, matrix, tool, write_bed
 
 import sisnet
-from sisnet.sources.multiallelic import alt_shares
+from sisnet.sources.vcf.multiallelic import alt_shares
 
 NAN = np.nan
 X = genotypes(0, 12, 5, missing=0.1)

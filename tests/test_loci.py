@@ -12,9 +12,10 @@ from helpers import linear_data, linked_genotypes, read_tsv, write_bed
 from scipy import special, stats
 
 import sisnet
+from sisnet.association import threshold
 from sisnet.families.binomial import Binomial
 from sisnet.families.gaussian import Gaussian
-from sisnet.fitting import neighbours, threshold
+from sisnet.finemap import neighbours
 from sisnet.solvers.subsets import Regression, credible_set
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

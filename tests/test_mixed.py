@@ -10,7 +10,8 @@ from helpers import assert_same_model, imputed, read_tsv, related_genotypes, too
 from scipy import optimize, special, stats
 
 import sisnet
-from sisnet.fitting import kinship, krylov
+from sisnet.null.lmm import grm as kinship
+from sisnet.null.lmm import krylov
 
 N, P, CAUSES = 480, 2400, [70, 1310]
 IDS = [f"s{i}" for i in range(N)]
@@ -143,7 +144,7 @@ def test_the_matrix_free_path_takes_a_trait_in_any_units(unit, matrix_free):
 
 @pytest.mark.parametrize("rough_from", [0, 10_000])
 def test_a_binary_trait_reaches_the_fixed_point_of_dense_pql(study, rough_from, monkeypatch):
-    monkeypatch.setattr("sisnet.fitting.mixed.ROUGH_FROM", rough_from)
+    monkeypatch.setattr("sisnet.null.lmm.model.ROUGH_FROM", rough_from)
     X, table, _ = study
     K, y, design = (
         relationship(X),

@@ -9,8 +9,8 @@ from helpers import imputed, write_bed
 from scipy.special import expit, logsumexp
 
 import sisnet
-from sisnet.fitting import kinship
-from sisnet.solvers import mixture, spike_slab
+from sisnet.null.lmm import grm as kinship
+from sisnet.pgs import mixture, spike_slab
 from sisnet.sources import base
 
 N, P = 500, 600  # the rest of the samples are new
@@ -155,7 +155,7 @@ def test_a_batch_on_a_cluster_gives_each_trait_its_own_score(X, bed, solver, req
 
 
 def test_a_thinned_kinship_keeps_a_large_effect(X, bed, solver, monkeypatch):
-    monkeypatch.setattr(kinship, "MOST_PREDICTORS", P // 3)
+    monkeypatch.setattr(kinship, "MAX_PREDICTORS", P // 3)
     y = imputed(X)[:, 100] + np.random.default_rng(8).normal(0, 0.5, len(X))
     assert score_of(fit(bed, y[:N])).weight[100] == pytest.approx(1, abs=0.15)
 

@@ -106,7 +106,7 @@ def test_two_runs_cannot_share_a_folder(command, tmp_path):
 
 def test_convert_continues_and_redoes_a_chunk_that_did_not_reach_the_disk(cli, cohort, tmp_path):
     command = "convert", cohort, tmp_path / "x.zarr", "--chunk-size", 100
-    kill_after("sisnet.sources.store_writer:_Writer", "_write_chunks", 1, *command)
+    kill_after("sisnet.sources.store.writer:_Writer", "_write_chunks", 1, *command)
     assert "unfinished" in cli("info", tmp_path / "x.zarr", status=1).err
     chunks = tmp_path / "x.zarr.partial/store/data/c"
     (chunks / "3/0").write_bytes(b"")

@@ -23,8 +23,8 @@ from sisnet.screening.block import Block, pack_dosages
 from sisnet.screening.columns import Columns
 from sisnet.screening.graph import Layout, scan_graph
 from sisnet.screening.query import Query, d_n
-from sisnet.screening.sweep import Sweep, merge_all
-from sisnet.sources.store import Store
+from sisnet.screening.scan import Scan, merge_all
+from sisnet.sources.store.reader import Store
 
 
 def screened(data, y, **options):
@@ -50,7 +50,7 @@ def test_kernels_equal_a_dense_computation(n, encoding):
         basis = np.linalg.qr(np.column_stack([np.ones(len(rows)), terms]))[0].T
         queries.append(Query(rows, basis[-1], basis[1:-1], 37))
         expected.append(partial_correlations(X[rows], basis[-1], basis[1:-1].T))
-    for found, truth in zip(Sweep(queries, n, 37, block.packed)(block, 0), expected, strict=True):
+    for found, truth in zip(Scan(queries, n, 37, block.packed)(block, 0), expected, strict=True):
         np.testing.assert_array_equal(found.index, np.flatnonzero(~np.isnan(truth)))
         np.testing.assert_allclose(found.score, truth[found.index], atol=2e-6)
 
@@ -224,7 +224,7 @@ def test_the_graph_for_100_million_predictors_is_small():
     data = sisnet.Dataset("nowhere", 5000, 100_000_000, np.uint8)
     layout, query = Layout(data), Query(np.arange(5000), np.ones(5000), np.empty((0, 5000)), 1608)
     graph, outputs = scan_graph(
-        layout, Sweep([query], 5000, data.n_features, True), range(layout.n_parts)
+        layout, Scan([query], 5000, data.n_features, True), range(layout.n_parts)
     )
     assert len(outputs) <= 64 and len(pickle.dumps(graph.tasks)) < 4 << 20
     covered = np.concatenate([layout.task_edges(task)[:-1] for task in range(layout.n_tasks)])
@@ -239,7 +239,7 @@ def test_tasks_of_several_blocks_give_the_same_screen(cohort, fitted, monkeypatc
 def test_a_wrong_shape_never_reaches_a_kernel():
     with pytest.raises(ValueError, match="shape"):
         Block(np.zeros((3, 2), np.uint8), 9)
-    sweep = Sweep([Query(np.arange(8), np.ones(8), np.empty((0, 8)), 1)], 8, 3, True)
+    sweep = Scan([Query(np.arange(8), np.ones(8), np.empty((0, 8)), 1)], 8, 3, True)
     with pytest.raises(ValueError, match="another shape"):
         sweep(Block(np.zeros((3, 3), np.uint8), 9), 0)
 
@@ -252,9 +252,9 @@ def test_the_candidates_do_not_depend_on_the_order_of_the_blocks(size):
     target = (noise := rng.standard_normal(60)) - noise.mean()
     query = Query(np.arange(60), target / np.linalg.norm(target), np.empty((0, 60)), size)
     block = pack_dosages(X.T)
-    [whole] = Sweep([query], 60, 600, True)(block, 0)
+    [whole] = Scan([query], 60, 600, True)(block, 0)
     for _ in range(5):
-        sweep, starts = Sweep([query], 60, 600, True), rng.permutation(range(0, 600, 50)).tolist()
+        sweep, starts = Scan([query], 60, 600, True), rng.permutation(range(0, 600, 50)).tolist()
         found = {start: sweep(block.take(slice(start, start + 50)), start) for start in starts}
         [merged] = merge_all([size], *map(found.get, sorted(found)))
         np.testing.assert_array_equal(merged.index, whole.index)

@@ -6,10 +6,10 @@ import pytest
 from helpers import matrix
 
 import sisnet
-from sisnet.fitting.cohort import Cohort
 from sisnet.messages import Messages
-from sisnet.sources.arrays import Array
+from sisnet.sources.arrays.matrices import Array
 from sisnet.tables.table import Samples
+from sisnet.traits.cohort import Cohort
 
 IDS = ["007", "7", "NA", "a", "b", "c", "d", "é"]
 VALUES = [1.5, -2.25, 3.0, np.nan, 0.5, 6.0, 7.75, 8.0]
@@ -160,7 +160,7 @@ def test_a_series_joins_by_its_index():
 )
 @pytest.mark.parametrize("transpose", [False, True])
 def test_predictor_tables(tmp_path, options, transpose, monkeypatch):
-    monkeypatch.setattr("sisnet.sources.tabular.BATCH_VALUES", 130)
+    monkeypatch.setattr("sisnet.sources.text.tabular.BATCH_VALUES", 130)
     frame = pd.DataFrame(
         {"g1": VALUES, "g 2": VALUES[::-1], "g3": 1e9 + np.arange(8) / 8}, index=IDS
     )

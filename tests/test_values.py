@@ -6,12 +6,12 @@ import pytest
 from helpers import matrix
 
 import sisnet
-from sisnet.fitting.cohort import Cohort
-from sisnet.fitting.covariates import Covariates
 from sisnet.messages import Messages
 from sisnet.runs.memory import Capacity
-from sisnet.sources.arrays import Array
+from sisnet.sources.arrays.matrices import Array
 from sisnet.tables.table import Samples
+from sisnet.traits.cohort import Cohort
+from sisnet.traits.covariates import Covariates
 
 N = 60
 RNG = np.random.default_rng(0)

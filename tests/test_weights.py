@@ -25,8 +25,8 @@ from sisnet.families import family_named
 from sisnet.fitting.batch import Batch
 from sisnet.records import Polygenic
 from sisnet.scoring import predict, weight_store
-from sisnet.screening import sums
 from sisnet.screening.block import pack_dosages
+from sisnet.screening.kernels import sums
 
 N, P, TRAINED = 403, 700, 300
 RNG = np.random.default_rng(0)

@@ -8,7 +8,7 @@ from ..errors import SisnetError, count, some
 from ..solvers.glm import Glm
 from ..solvers.logistic import Logistic
 from ..solvers.problem import Path
-from ..solvers.tails import NODES, Cumulants, tail_factors
+from ..solvers.tails.spa import NODES, Cumulants, tail_factors
 from .base import (
     FEWEST_FOR_INTERVAL,
     Accuracy,

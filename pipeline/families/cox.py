@@ -9,12 +9,12 @@ import numpy as np
 from ..errors import SisnetError, count, some
 from ..records import Survival
 from ..solvers.cox import PartialLikelihood
-from ..solvers.tails import NODES, Cumulants, tail_factors
+from ..solvers.tails.spa import NODES, Cumulants, tail_factors
 from .base import FEWEST_FOR_INTERVAL, Accuracy, Column, NullFit, Review, half_width, logit_limits
 from .likelihood import LogLinearFamily
 
 MIN_EVENTS, FEW_EVENTS = 3, 20
-N_GROUPS, MOST_STEPS = 3, 200  # of the survival curves
+N_GROUPS, MAX_STEPS = 3, 200  # of the survival curves
 _TRUTHS = {"false": 0.0, "f": 0.0, "true": 1.0, "t": 1.0}
 
 
@@ -142,9 +142,9 @@ def _kaplan_meier(time: np.ndarray, event: np.ndarray) -> np.ndarray:
     events = np.bincount(at, event)
     survival = np.cumprod(1 - events / np.cumsum(leaving[::-1])[::-1])
     kept = np.flatnonzero(events)
-    if len(kept) > MOST_STEPS:  # each drop that is kept crosses a level, or ends a stretch of time
+    if len(kept) > MAX_STEPS:  # each drop that is kept crosses a level, or ends a stretch of time
         levels = (1 - survival[kept]) / (1 - survival[-1]) + times[kept] / times[-1]
-        kept = kept[np.diff(np.floor(levels * MOST_STEPS / 2), append=np.inf) > 0]
+        kept = kept[np.diff(np.floor(levels * MAX_STEPS / 2), append=np.inf) > 0]
     kept = np.union1d(kept, [len(times) - 1])
     return np.array([np.append(0, times[kept]), np.append(1, survival[kept])])
 

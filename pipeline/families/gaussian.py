@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 
 from ..solvers.gram import LeastSquares
-from ..solvers.normal import log_correlation_p
 from ..solvers.problem import Path, Problem
-from ..solvers.tails import Cumulants, carried_by_few, looks_normal, tail_factors
+from ..solvers.tails.normal import log_correlation_p
+from ..solvers.tails.spa import Cumulants, carried_by_few, looks_normal, tail_factors
 from .base import Column, Design, Family, NullFit, Scoring, fixed_terms
 
 SKEWED, HEAVY_TAILED = 1.5, 6.0  # skewness and excess kurtosis

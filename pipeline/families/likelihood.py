@@ -8,7 +8,7 @@ import numpy as np
 
 from ..solvers.glm import SATURATED, Glm, Information, Likelihood, fit_unpenalised
 from ..solvers.problem import Path, Problem
-from ..solvers.tails import log_p
+from ..solvers.tails.spa import log_p
 from .base import Design, Family, NullFit, Scoring, fixed_terms
 
 

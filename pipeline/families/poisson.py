@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import SisnetError, count
 from ..solvers.glm import Glm
 from ..solvers.problem import Path, Problem
-from ..solvers.tails import SMALLEST_Z, Cumulants, ignoring_slight, tail_factors
+from ..solvers.tails.spa import SMALLEST_Z, Cumulants, ignoring_slight, tail_factors
 from .base import Accuracy, Column, NullFit, Review, explained
 from .likelihood import LogLinearFamily
 

@@ -1,1 +1,1 @@
-"""The screen, gather and solve loop. `engine` runs it; the other modules plan it."""
+"""The plans: what runs, and in which order."""

@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.engine import Engine
 from ..families import family_named
 from ..families.base import Column, Family
 from ..messages import Messages
+from ..null.lmm.grm import kinship_from
 from ..options import FAMILIES, Options
 from ..records import TraitResult
 from ..screening.runner import Runner
 from ..sources.detect import open_dataset
 from ..sources.kinship import open_kinship, places_in
+from ..traits.trait import Trait
 from .batch import Batch
-from .engine import Engine
-from .kinship import kinship_from
 from .plans import Task
-from .trait import Trait
 
 
 def array_response(y: np.ndarray, name: str, second: np.ndarray | None = None) -> Family:

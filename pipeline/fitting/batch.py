@@ -7,30 +7,36 @@ from typing import Protocol
 
 import numpy as np
 
+from ..engine.engine import Engine, Plan, together
 from ..errors import RunError, SisnetError, count, some
 from ..messages import Messages
+from ..null.lmm.grm import GenotypeGRM, Kinship
+from ..null.lmm.model import MixedModel
+from ..null.model import NullModel
 from ..options import Options
+from ..pgs.variational import sweep_bytes
 from ..records import Training, TraitResult
 from ..records.model_file import pack, read_trait, unpack, write_trait
 from ..runs.memory import estimate, step_bytes
 from ..sources.base import Dataset
-from .engine import Engine, Plan, together
-from .kinship import GenotypeKinship, Kinship
-from .mixed import MixedModel
-from .null import NullModel
-from .trait import Trait
+from ..traits.trait import Trait
 
 MAX_BATCH = 64
 MAPPED_A_TRAIT = 10_000  # variants whose names take as long to read as a map saves one trait
 Planner = Callable[[NullModel], Plan[TraitResult]]
 
 
-class Shelf(Protocol):
+class WeightSink(Protocol):
     """Where each trait's polygenic weights go as it finishes, so that they leave memory."""
 
     def put(self, group: str, model: TraitResult, data: Dataset) -> TraitResult: ...
 
     def holds(self, model: TraitResult) -> bool: ...
+
+
+def _held_bytes(null: NullModel) -> int:
+    by_sweeps = isinstance(null, MixedModel) and not null.exact
+    return null.held_bytes + by_sweeps * sweep_bytes(null.trait, null.n_features)
 
 
 class Batch:
@@ -44,14 +50,14 @@ class Batch:
         options: Options,
         solving: bool,
         kinship: Kinship | None = None,
-        shelf: Shelf | None = None,
+        sink: WeightSink | None = None,
     ) -> None:
         self.engine, self.build, self.options, self.solving = engine, build, options, solving
-        own = GenotypeKinship(engine.data, None, options.maf, options.max_missing)
+        own = GenotypeGRM(engine.data, None, options.maf, options.max_missing)
         self.kinship = (kinship or own) if options.mixed else None
         self.models: dict[str, TraitResult] = {}
         self.failures: dict[str, str] = {}
-        self.shelf = shelf
+        self.sink = sink
         self.slots = {name: f"trait-{i}" for i, name in enumerate(names)}
 
     def null_model(self, name: str, messages: Messages) -> NullModel:
@@ -75,7 +81,7 @@ class Batch:
         for name in names:
             if arrays := engine.saved.get(self.slots[name]):
                 model = read_trait(unpack(arrays["record"]), arrays)
-                if not self.shelf or self.shelf.holds(model):
+                if not self.sink or self.sink.holds(model):
                     self.models[name] = model
         if self.models:
             say(f"Resuming: skipping {count(len(self.models), 'trait')} already finished.")
@@ -86,11 +92,11 @@ class Batch:
         with engine.running():
             for first, notes in waiting:
                 each = step_bytes(engine.data, first.size, len(first.trait.covariates.terms) + 2)
-                each += first.held_bytes
+                each += _held_bytes(first)
                 size = int(np.clip(engine.capacity.wave_bytes / each, 1, MAX_BATCH))
                 batch = [(first, notes), *islice(waiting, size - 1)]
                 for null, _ in batch:
-                    self._require_room(null, len(batch) * self.solving)
+                    self._require_memory(null, len(batch) * self.solving)
                 engine.run(together([self._guarded(plan, *member) for member in batch]))
                 if len(self.models) + len(self.failures) < len(names):
                     engine.saved.discard("scan-")
@@ -100,7 +106,7 @@ class Batch:
             raise SisnetError(f"no trait could be fitted. The first: {first_failure}")
         return [self.models[name] for name in names if name in self.models]
 
-    def _require_room(self, null: NullModel, solves: int) -> None:
+    def _require_memory(self, null: NullModel, solves: int) -> None:
         """Refuse, before any data is read, a fit that would not fit in memory."""
         trait, size, capacity = null.trait, null.size, self.engine.capacity
         cv, unscreened = self.options.criterion == "cv", size >= null.n_features < trait.n
@@ -114,7 +120,7 @@ class Batch:
             solves=solves * (self.options.folds if cv else 1),
         )
         copies = 3 * self.options.folds * trait.null.basis.nbytes * cv  # each fold's covariates
-        capacity.require(needed + null.held_bytes + copies, size)
+        capacity.require(needed + _held_bytes(null) + copies, size)
 
     def _null_models(self, names: list[str]) -> Iterator[tuple[NullModel, list[str]]]:
         for name in names:
@@ -128,8 +134,8 @@ class Batch:
         name = null.trait.name
         try:
             model = yield from plan(null)
-            if self.shelf:
-                model = self.shelf.put(self.slots[name], model, self.engine.data)
+            if self.sink:
+                model = self.sink.put(self.slots[name], model, self.engine.data)
             if self.solving:
                 members = np.bincount(null.trait.rows, minlength=self.engine.data.n_samples)
                 mean = null.trait.response.baseline()

@@ -7,25 +7,25 @@ from typing import Any
 
 import numpy as np
 
+from ..association.threshold import independent_share, threshold_at
+from ..engine.engine import Plan, on_worker
+from ..finemap.intervals import with_intervals
+from ..finemap.loci import find_loci
+from ..null.joint import JointFit, Picks
+from ..null.model import NullModel
 from ..options import USUAL_RATE
+from ..pgs.score import polygenic
 from ..records import TraitResult
+from ..selection.criterion import ByCriterion
+from ..selection.crossval import ByCrossValidation
+from ..selection.rescreen import Tuner, rescreen
+from ..selection.search import support_limit
+from ..selection.significance import BySignificance, screen
 from ..solvers.criteria import Criterion
 from ..solvers.subsets import Threshold
 from ..sources.base import Dataset
-from .criterion import ByCriterion
-from .crossval import ByCrossValidation
-from .engine import Plan, on_worker
-from .intervals import with_intervals
-from .loci import find_loci
-from .null import NullModel
-from .polygenic import polygenic
-from .rescreen import Tuner, rescreen
-from .review import reviewed
-from .search import support_limit
-from .significance import BySignificance, screen
 from .stability import stability
-from .threshold import independent_share, threshold_at
-from .working import Picks, Working
+from .training_summary import reviewed
 
 
 @dataclass(frozen=True)
@@ -50,32 +50,32 @@ class Task:
 
     def _fit(self, null: NullModel) -> Plan[TraitResult]:
         tuner, loci, regions = self.tuner(null), None, None
-        (model, picks, working), trail = yield from rescreen(tuner, null.options.rounds)
+        (model, picks, joint), history = yield from rescreen(tuner, null.options.rounds)
         if isinstance(tuner, BySignificance):  # its picks are the loci's leads
-            assert working is not None
-            bar = tuner.threshold()
-            working, loci, regions, copies = yield from find_loci(
-                null, working, partial(_constant, bar), self.data
+            assert joint is not None
+            cutoff = tuner.threshold()
+            joint, loci, regions, copies = yield from find_loci(
+                null, joint, partial(_constant, cutoff), self.data
             )
-            model = trail.finish((yield from tuner.describe(working)), copies)
-            effects = with_intervals(model.effects, working, bar)
-            whole = yield from polygenic(null, working.picks.column)
+            model = history.finish((yield from tuner.describe(joint)), copies)
+            effects = with_intervals(model.effects, joint, cutoff)
+            whole = yield from polygenic(null, joint.picks.column)
             return replace(model, effects=effects, loci=loci, regions=regions, polygenic=whole)
         assert model is not None and model.tuning is not None
         criterion = model.tuning.criterion
-        model = trail.finish(model, {})
+        model = history.finish(model, {})
         if criterion == "cv" and not self.loci:  # it has no intervals either
             return model
         threshold = yield from self._locus_threshold(null, model)
         if criterion == "cv":
             picks = yield from on_worker(_signals_among, null, picks, threshold)
-        working = yield from null.fit(picks)
+        joint = yield from null.fit(picks)
         if criterion != "cv":
             used = Criterion(criterion, null.trait.n, model.counts.distinct_estimate)
-            bar = used.entry_threshold(max(len(picks.column) - 1, 0))
-            model = replace(model, effects=with_intervals(model.effects, working, bar))
+            cutoff = used.entry_threshold(max(len(picks.column) - 1, 0))
+            model = replace(model, effects=with_intervals(model.effects, joint, cutoff))
         if self.loci:
-            _, loci, regions, _ = yield from find_loci(null, working, threshold, self.data)
+            _, loci, regions, _ = yield from find_loci(null, joint, threshold, self.data)
         return replace(model, loci=loci, regions=regions)
 
     def _locus_threshold(self, null: NullModel, model: TraitResult) -> Plan[Threshold]:
@@ -87,8 +87,8 @@ class Task:
         return partial(_usual, Criterion("ebic", null.trait.n, model.counts.distinct_estimate))
 
 
-def _constant(bar: float, size: int) -> float:
-    return bar
+def _constant(cutoff: float, size: int) -> float:
+    return cutoff
 
 
 def _usual(criterion: Criterion, size: int) -> float:
@@ -99,5 +99,5 @@ def _usual(criterion: Criterion, size: int) -> float:
 
 def _signals_among(null: NullModel, picks: Picks, threshold: Threshold) -> Picks:
     """A model for prediction holds many predictors that are no signal on their own."""
-    regression = Working.fit(null.trait, Picks.none(null.trait)).regression(picks.values, [])
+    regression = JointFit.fit(null.trait, Picks.none(null.trait)).regression(picks.values, [])
     return picks.take(regression.search([], threshold, support_limit(null.trait), pairs=False))

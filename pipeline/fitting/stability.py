@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from ..engine.engine import Gathered, Plan, Step, ask, together
+from ..null.model import NullModel
 from ..records import Stability, TraitResult
-from .engine import Gathered, Plan, Step, ask, together
-from .null import NullModel
-from .rescreen import Tuner, rescreen
-from .significance import screen
-from .trait import Trait
+from ..selection.rescreen import Tuner, rescreen
+from ..selection.significance import screen
+from ..traits.trait import Trait
 
 GROUP_CORRELATION = 0.5
 AT_ONCE = 1 << 24  # sample values that the halves in progress may hold

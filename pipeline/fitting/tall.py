@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import SisnetError
+from ..null.model import NullModel
+from ..null.workspace import Scaling
 from ..records import TraitResult
+from ..selection.describe import describe_fit
+from ..selection.search import plan_search, tune_whole
 from ..solvers.gram import LeastSquares
-from .describe import describe_fit
-from .null import NullModel
-from .search import plan_search, tune_whole
-from .workspace import Scaling
 
 
 def fit_tall(array: Any, null: NullModel) -> TraitResult:

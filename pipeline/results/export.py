@@ -18,13 +18,13 @@ from ..records import Input, TraitResult
 from ..runs.inputs import Inputs
 from ..scoring.alleles import seen
 from ..scoring.locating import known_chromosomes, predictor_table
-from ..scoring.whole import Scores
+from ..scoring.polygenic import Scores
 from ..sources.base import Features, labels
 from ..sources.chromosomes import UNPLACED, catalog_names
 from ..sources.detect import open_dataset
 
 BATCH = 1 << 16
-_MOST_VCF_BYTES = 1 << 28  # to look through for repeated ids
+_MAX_VCF_BYTES = 1 << 28  # to look through for repeated ids
 _BUILDS = {
     **dict.fromkeys(("grch38", "hg38", "b38", "38"), "GRCh38"),
     **dict.fromkeys(("grch37", "hg19", "b37", "37"), "GRCh37"),
@@ -195,7 +195,7 @@ def _training_ids(trained: Input) -> Iterator[str]:
     if is_url(location) or not os.path.exists(location) or location.endswith(".bed.gz"):
         return
     if trained.format == "VCF":
-        if os.path.getsize(location) > _MOST_VCF_BYTES:
+        if os.path.getsize(location) > _MAX_VCF_BYTES:
             return
         with open_binary(location) as file:
             if file.read(2) == b"##":

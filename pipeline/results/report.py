@@ -7,8 +7,9 @@ from pathlib import Path
 
 from ..files import atomic
 from ..records import Names, Run, TraitResult
-from . import figures, layout, regional, summary, svg
+from . import layout, summary
 from .markup import bullets, facts, grid, paragraphs, table
+from .plots import figures, regional, svg
 from .view import View
 
 PLOTTED = 3  # traits, unless others are named

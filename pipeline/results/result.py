@@ -13,8 +13,8 @@ from ..messages import Messages
 from ..records import Run
 from ..runs.folder import output_folder
 from ..runs.inputs import Inputs
+from ..scoring.polygenic import Scores
 from ..scoring.weight_store import NAME, WeightStore
-from ..scoring.whole import Scores
 from . import layout, report, storage, summary
 from .export import Intercepts, export
 from .tsv import Table
@@ -272,7 +272,7 @@ class Result(View):
 
     def _scorer(self, data: Any, quiet: bool, sparse_only: bool) -> "Scorer":
         """The samples of a `Dataset` stay as they are, since its owner knows their order."""
-        from ..scoring.predict import Scorer  # loads numba and Dask
+        from ..scoring.predict import Scorer
         from ..sources.detect import open_dataset
 
         scores = self._scores(self._run, sparse_only, messages := Messages(quiet))

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..association.marginal import COLUMNS
 from ..errors import SisnetError, require
 from ..files import atomic
-from ..fitting.statistics import COLUMNS
 from ..records import VARIANT_FIELDS
 from ..sources.base import Features, labels
 from .tsv import tsv_writer

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..files import atomic
-from ..solvers.compiled import compiled
+from ..solvers.jit.compiled import compiled
 
 Table = Mapping[str, Any]  # column name to values
 

@@ -10,7 +10,7 @@ from ..errors import SisnetError
 from ..files import is_url, locate
 
 T = TypeVar("T")
-_MOST_LISTED = 1000  # a longer list holds sample ids, or files that its data set names anyway
+_MAX_LISTED = 1000  # a longer list holds sample ids, or files that its data set names anyway
 _SAME_STORE = {"s3a": "s3", "gs": "gcs", "az": "abfs", "abfss": "abfs"}
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
@@ -59,7 +59,7 @@ def _files(given: Any) -> Iterator[str]:
         if is_url(location) or os.path.isfile(location) or any(marks):
             yield location
     elif isinstance(given, list | tuple):
-        yield from _each(one for one in given[:_MOST_LISTED] if not isinstance(one, list))
+        yield from _each(one for one in given[:_MAX_LISTED] if not isinstance(one, list))
     elif isinstance(given, Inputs):
         yield from given.files
     elif hasattr(type(given), "origins"):

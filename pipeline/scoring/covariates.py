@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.engine import Engine
 from ..errors import SisnetError, count, some
-from ..fitting.engine import Engine
 from ..messages import Messages
 from ..records import TraitResult
 from ..tables.join import is_absent

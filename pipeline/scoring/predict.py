@@ -7,29 +7,29 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.engine import Engine, ask
 from ..errors import SisnetError, count, some
 from ..families import family_named
-from ..fitting.companions import names_among
-from ..fitting.engine import Engine, ask
 from ..messages import Messages
 from ..records import Run, TraitResult
 from ..runs.cluster import runner_for
 from ..screening.block import Block
-from ..screening.sums import weighted_sums
-from ..screening.visits import Visit
+from ..screening.kernels.sums import weighted_sums
+from ..screening.reduction import Reduction
 from ..sources.base import Dataset, Features, labels
 from ..sources.concat import Concat
-from ..sources.multiallelic import alt_shares
+from ..sources.vcf.multiallelic import alt_shares
 from ..tables.names import mentioned
 from ..tables.table import as_table
+from ..traits.event_offset import names_among
 from .alleles import wanted_alts
-from .beside import Beside
 from .covariates import covariate_part
+from .event_offset import Beside
 from .joins import marked
 from .locating import locate
 from .matching import How, Matches
+from .polygenic import Scores
 from .skill import Truth, is_ranked
-from .whole import Scores
 
 PASS_WEIGHTS = 1 << 22  # terms x traits in one pass over the data, unless one trait has more
 # The intercept with the absent predictors at their means, and each predictor's weight and mean.
@@ -160,7 +160,7 @@ class _Terms:
         edges = self.engine.layout.edges
         spans = np.column_stack([edges[:-1], edges[1:]])
         spans = spans[np.diff(np.searchsorted(self.columns, edges)) > 0]
-        visit = Visit(_Fold(self.columns, weights, fills, self.shares), _merged, tuple, spans)
+        visit = Reduction(_Fold(self.columns, weights, fills, self.shares), _merged, tuple, spans)
         [(sums, n_missing)] = self.engine.run(ask([visit]))
         return base + sums.T, n_missing
 

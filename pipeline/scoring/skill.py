@@ -7,8 +7,6 @@ import numpy as np
 from ..errors import SisnetError, count, some
 from ..families import family_named
 from ..families.base import Family
-from ..fitting.cohort import names_of
-from ..fitting.companions import Companion, names_among, paired, trait_column
 from ..messages import Messages
 from ..records import Run, SampleIds, TraitResult
 from ..sources.base import Dataset
@@ -16,7 +14,9 @@ from ..tables.ids import counts_rows
 from ..tables.join import align, by_sample, is_absent, keys, other_families
 from ..tables.names import expand, mentioned
 from ..tables.table import Samples, Table, as_table
-from .beside import Beside
+from ..traits.cohort import names_of
+from ..traits.event_offset import Companion, names_among, paired, trait_column
+from .event_offset import Beside
 
 COLUMNS = ("trait", "group", "samples", "measure", "value", "ci_low", "ci_high")
 _STAND_INS = {"y", "y1", "PHENO1"}  # the names of a column that was given none

@@ -14,7 +14,7 @@ from .concat import Concat
 from .locations import inputs, is_zarr
 from .objects import from_object
 from .scratch import Scratch
-from .store import UNFINISHED
+from .store.reader import UNFINISHED
 
 
 class Format(NamedTuple):
@@ -54,24 +54,26 @@ FORMATS = {
     "zip": Format("zipped zarr", "zarr_groups:Unzipped", member=r"zarr\.json|\.zgroup|\.zarray"),
     "bed": Format("PLINK 1", "plink:Bed", remote=True),
     "pgen": Format("PLINK 2", "plink:Pgen"),
-    "bgen": Format("BGEN", "bgen:Bgen", r"(?s).{7}\0.{8}bgen", suffix=".bgen", beside=".sample"),
-    "vcf": Format("VCF", "vcf:open_vcf", "##fileformat=VCF|BCF\x02"),
-    "npy": Format(".npy", "arrays:NpyFile", "\x93NUMPY"),
-    "h5ad": Format("AnnData", "annotated:open_h5ad", "\x89HDF"),
-    "table": Format("text tables", "tabular:open_text", "", True, "asked", r"workbook\.xml"),
-    "parquet": Format("Parquet", "parquet:open_parquet", "PAR1", transpose="asked"),
-    "gct": _text("GCT", "text_formats:open_gct", r'#1\.[23]"?[\t,;\r\x20]*\n'),
-    "geo": _text("GEO series matrix", "text_formats:open_geo", "!series_"),
-    "counts": _text("featureCounts", "text_formats:open_counts", _COUNTS),
-    "expression": _text(
-        "expression BED", "text_formats:open_expression_bed", r"#?chr\w* \w*start \w*end "
+    "bgen": Format(
+        "BGEN", "bgen.reader:Bgen", r"(?s).{7}\0.{8}bgen", suffix=".bgen", beside=".sample"
     ),
-    "traw": _text(".traw", "text_formats:open_traw", r"CHR SNP \(C\)M POS COUNTED ALT "),
-    "raw": _text(".raw", "text_formats:open_raw", "#?(FID )?IID PAT MAT SEX PHENOTYPE "),
-    "hapmap": _text("HapMap", "hapmap:HapMap", _HAPMAP)._replace(suffix=".hmp.txt"),
+    "vcf": Format("VCF", "vcf.reader:open_vcf", "##fileformat=VCF|BCF\x02"),
+    "npy": Format(".npy", "arrays.matrices:NpyFile", "\x93NUMPY"),
+    "h5ad": Format("AnnData", "arrays.annotated:open_h5ad", "\x89HDF"),
+    "table": Format("text tables", "text.tabular:open_text", "", True, "asked", r"workbook\.xml"),
+    "parquet": Format("Parquet", "text.parquet:open_parquet", "PAR1", transpose="asked"),
+    "gct": _text("GCT", "text.formats:open_gct", r'#1\.[23]"?[\t,;\r\x20]*\n'),
+    "geo": _text("GEO series matrix", "text.formats:open_geo", "!series_"),
+    "counts": _text("featureCounts", "text.formats:open_counts", _COUNTS),
+    "expression": _text(
+        "expression BED", "text.formats:open_expression_bed", r"#?chr\w* \w*start \w*end "
+    ),
+    "traw": _text(".traw", "text.formats:open_traw", r"CHR SNP \(C\)M POS COUNTED ALT "),
+    "raw": _text(".raw", "text.formats:open_raw", "#?(FID )?IID PAT MAT SEX PHENOTYPE "),
+    "hapmap": _text("HapMap", "text.hapmap:HapMap", _HAPMAP)._replace(suffix=".hmp.txt"),
     "bimbam": _text(
         "BIMBAM",
-        "text_formats:open_bimbam",
+        "text.formats:open_bimbam",
         rf"[^\s,]+{_ALLELES}{_DOSAGES}.?.?$",
     ),
     "bare vcf": _foreign(

@@ -22,7 +22,7 @@ _GEMMA = re.compile(r".*\.[cs]XX\.txt(\.gz)?")
 _STORED = (".bin", "", ".gz", ".zst", ".sp")
 ASYMMETRY = 1e-4  # of the mean diagonal; text holds six digits or so
 NEGATIVE = 0.1  # likewise: how far below zero missing calls and rounding may take an eigenvalue
-MOST_CHECKED = 8000  # samples whose matrix is factored at once
+MAX_CHECKED = 8000  # samples whose matrix is factored at once
 
 
 @dataclass(frozen=True)
@@ -193,8 +193,8 @@ def _checked(matrix: Matrix) -> Matrix:
                 f"{where}: the kinship matrix is not symmetric. For {name(i)} and {name(j)} it has "
                 f"both {values[i, j]:.4g} and {values[j, i]:.4g}."
             )
-    for start in range(0, size, MOST_CHECKED):
-        part = values[start : start + MOST_CHECKED, start : start + MOST_CHECKED].astype(float)
+    for start in range(0, size, MAX_CHECKED):
+        part = values[start : start + MAX_CHECKED, start : start + MAX_CHECKED].astype(float)
         part[np.diag_indices(len(part))] += NEGATIVE * scale
         try:
             np.linalg.cholesky(part)

@@ -8,11 +8,11 @@ from ..errors import SisnetError, some
 from ..runs.cluster import active_client
 from ..tables.frames import frame_ids, id_candidates
 from ..tables.table import Samples
-from .arrays import Array, DaskArray
+from .arrays.matrices import Array, DaskArray
 from .base import Dataset, text
 from .coding import glance
-from .predictor_columns import value_columns
 from .scratch import Scratch
+from .text.predictor_columns import value_columns
 from .zarr_groups import from_zarr_object
 
 
@@ -46,7 +46,7 @@ def _from_anndata(given: Any, scratch: Scratch) -> Dataset:
     if matrix is None:
         raise SisnetError("This AnnData has no X. Set its X to the layer that you want.")
     if hasattr(matrix, "to_memory") or type(matrix).__module__.startswith("h5py"):  # backed
-        from .annotated import spooled
+        from .arrays.annotated import spooled
 
         return spooled(matrix, "X", scratch).named(ids, given.var_names)
     data: Any = from_object(matrix, scratch)

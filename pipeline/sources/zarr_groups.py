@@ -8,10 +8,10 @@ from typing import Any
 
 from ..errors import SisnetError, size_text
 from ..files import write_failure
-from .arrays import ZarrArray, zarr_errors
+from .arrays.matrices import ZarrArray, zarr_errors
 from .base import Dataset
 from .scratch import Scratch
-from .store import Store, store_attributes
+from .store.reader import Store, store_attributes
 from .views import View
 
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
@@ -23,7 +23,7 @@ def open_zarr(location: str, scratch: Scratch) -> Dataset:
             return Store(location, about)
         import zarr
 
-        from .zarr_store import readable_store
+        from .arrays.zarr_url import readable_store
 
         return _from_node(zarr.open(readable_store(location), mode="r"), location, scratch)
 
@@ -49,11 +49,11 @@ def _from_node(node: Any, location: str, scratch: Scratch) -> Dataset:
     if hasattr(node, "shape"):
         return ZarrArray(node, location)
     if "call_genotype" in node:
-        from .vcf_zarr import VcfZarr
+        from .vcf.vcf_zarr import VcfZarr
 
         return VcfZarr(node, location)
     if "X" in node and "obs" in node:
-        from .annotated import open_anndata
+        from .arrays.annotated import open_anndata
 
         return open_anndata(node, location, scratch)
     raise SisnetError(

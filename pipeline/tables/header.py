@@ -22,7 +22,7 @@ _SUMMARY = re.compile(
     r" ?(\(.*\))?:?|__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)",
     re.IGNORECASE,
 )
-_MOST_COMMENTS = 10_000
+_MAX_COMMENTS = 10_000
 
 
 class Layout(NamedTuple):
@@ -66,7 +66,7 @@ def split_header(rows: Rows, known: Collection[str] | None) -> Layout:
 def _top(stream: Iterator[Row], known: Collection[str]) -> tuple[list[Row], list[Row]]:
     """The leading rows that start with #, and enough of the next to judge the table by."""
     comments: list[Row] = []
-    for row in islice(stream, _MOST_COMMENTS):
+    for row in islice(stream, _MAX_COMMENTS):
         if not row.cells[0].startswith("#") or row.cells[0] in known:
             head = [row, *islice(stream, 4)]
             return comments, head + list(islice(stream, 35 * (len(head[-1].cells) < 10_000)))

@@ -1,0 +1,1 @@
+"""One variant at a time: marginal tests with LOCO, and the threshold for an error rate."""

@@ -1,0 +1,1 @@
+"""Plans, and the engine that runs their steps in shared passes. It knows no statistics."""

@@ -1,0 +1,316 @@
+"""Run plans over a data set, so that all their steps share each pass.
+
+A plan is a generator. It yields the steps of one round and is sent their results. Plans know
+nothing of Dask; the engine knows nothing of statistics.
+"""
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+from xxhash import xxh3_128
+
+from ..errors import RunError, SisnetError, count
+from ..messages import Messages
+from ..runs.cluster import check_versions, cluster_errors
+from ..runs.folder import Saved
+from ..runs.memory import Capacity, step_bytes
+from ..screening.block import Block, InfiniteValueError
+from ..screening.candidates import Candidates, rank
+from ..screening.columns import Columns
+from ..screening.graph import Layout, gather_graph, scan_graph
+from ..screening.query import NotDosagesError, Query
+from ..screening.reduction import Reduction, reduction_graph
+from ..screening.runner import Runner, single_blas_thread
+from ..screening.scan import Scan, merge_all
+from ..solvers.jit.compiled import announcing
+from ..sources.base import Dataset
+
+T = TypeVar("T")
+MAX_HELD, MAX_SAVED = 4 << 10, 256 << 20  # bytes of one visit's result
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """What a step's `solve` receives, on a worker."""
+
+    index: np.ndarray  # the data's columns, ascending: the carried and the distinct candidates
+    block: Block
+    step: "Step"
+    candidates: Candidates | None
+    _columns: list[Columns] = field(default_factory=list)
+
+    def columns(self, rows: np.ndarray) -> Columns:
+        """Over the step's own rows."""
+        if not self._columns:
+            self._columns.append(Columns(self.block, rows))
+        return self._columns[0]
+
+    @property
+    def found(self) -> Candidates:
+        assert self.candidates is not None
+        return self.candidates
+
+    @property
+    def carried(self) -> np.ndarray:
+        return np.searchsorted(self.index, self.step.carry)
+
+    @cached_property
+    def ranked(self) -> tuple[np.ndarray, np.ndarray]:
+        """Positions of the new predictors, strongest first, and their float64 scores."""
+        query = self.step.query
+        assert query is not None
+        scores = self.columns(query.rows).scores(query)[0]
+        scores[self.carried] = np.nan
+        order = rank(scores)[: max(query.size - len(self.step.carry), 0)]
+        return order, scores[order]
+
+
+@dataclass(frozen=True)
+class Step:
+    """Scan for `query`, if there is one; gather its candidates and `carry`; call `solve`."""
+
+    query: Query | None
+    solve: Callable[[Gathered], Any]
+    carry: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+
+
+Plan = Generator[Sequence[Step | Reduction], list[Any], T]
+
+
+def ask(steps: Sequence[Step | Reduction]) -> Plan[list[Any]]:
+    """One round. A step's failure is raised here, in the plan that it belongs to."""
+    results = yield steps
+    for result in results:
+        if isinstance(result, ValueError):
+            raise result
+    return results
+
+
+def on_worker(function: Callable[..., T], *arguments: Any) -> Plan[T]:
+    """Work that needs no data, as a task, so that many traits' runs side by side."""
+    [result] = yield from ask([Step(None, partial(_without_data, function, arguments))])
+    return result
+
+
+def _without_data(function: Callable[..., T], arguments: tuple, _: Gathered) -> T:
+    return function(*arguments)
+
+
+def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:
+    """Advance plans in step with each other."""
+    outcomes: list[Any] = [None] * len(plans)
+    replies: dict[int, Any] = dict.fromkeys(range(len(plans)))
+    while True:
+        asked = {}
+        for i, reply in replies.items():
+            try:
+                asked[i] = plans[i].send(reply)
+            except StopIteration as stop:
+                outcomes[i] = stop.value
+        if not asked:
+            return outcomes
+        results = iter((yield [step for steps in asked.values() for step in steps]))
+        replies = {i: [next(results) for _ in steps] for i, steps in asked.items()}
+
+
+def _solve(step: Step, index: np.ndarray, candidates: Candidates | None, block: Block) -> Any:
+    try:
+        return step.solve(Gathered(index, block, step, candidates))
+    except SisnetError as error:
+        return error
+    except np.linalg.LinAlgError as error:
+        return SisnetError(f"the fit failed numerically ({error}). Check for extreme values.")
+
+
+class Engine:
+    def __init__(
+        self, data: Dataset, runner: Runner, messages: Messages, saved: Saved | None = None
+    ) -> None:
+        self.data, self.runner, self.messages, self.saved = data, runner, messages, saved or Saved()
+        self.n_passes, self.n_reductions, handle = 0, 0, None
+        if runner.client is not None:
+            with cluster_errors(runner.client):
+                check_versions(runner.client, messages)
+                if data.in_memory:
+                    handle = runner.hold(data)
+        self.layout = Layout(data, handle)
+        self._small: dict[str, dict[str, np.ndarray]] = {}
+        self._others: dict[int, Engine] = {}
+
+    @cached_property
+    def capacity(self) -> Capacity:
+        return Capacity.of(self.runner.client, self.runner.threads)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Turn what goes wrong inside a graph into a message for the user."""
+        try:
+            with (
+                cluster_errors(self.runner.client),
+                single_blas_thread(),
+                announcing(self.messages.compiling),
+            ):
+                yield
+        except InfiniteValueError as error:
+            raise self.data.infinity_error(*error.args) from None
+        except NotDosagesError:
+            raise SisnetError(
+                f"{self.data.location}: --maf needs dosages from 0 to 2, and this data has other "
+                "values."
+            ) from None
+        except MemoryError:
+            raise RunError(
+                "the run ran out of memory. Lower --screen-size, or use a larger machine."
+            ) from None
+
+    def run(self, plan: Plan[T]) -> T:
+        results: Any = None
+        with self.running():
+            while True:
+                try:
+                    steps = plan.send(results)
+                except StopIteration as stop:
+                    return stop.value
+                reduced = iter(
+                    self._reduce([step for step in steps if isinstance(step, Reduction)])
+                )
+                waves = self._waves([step for step in steps if isinstance(step, Step)])
+                solved = iter([result for wave in waves if wave for result in self._run_wave(wave)])
+                results = [
+                    next(reduced if isinstance(step, Reduction) else solved) for step in steps
+                ]
+
+    def _reduce(self, reductions: list[Reduction]) -> list[Any]:
+        """One pass over each data set that they name."""
+        names = [reduction.key or str(i) for i, reduction in enumerate(reductions)]
+        distinct = dict(zip(names, reductions, strict=True))
+        results = {k: found for k, v in distinct.items() if v.key and (found := self._recall(k))}
+        for kind, source in {(id(v.source), v.chains): v.source for v in reductions}.items():
+            alike = {k: v for k, v in distinct.items() if (id(v.source), v.chains) == kind}
+            todo = {k: v for k, v in alike.items() if k not in results}
+            if not todo:
+                continue
+            if source is not None and id(source) not in self._others:
+                self._others[id(source)] = Engine(source, self.runner, self.messages)
+            engine = self._others.get(id(source), self)
+            work = [replace(reduction, source=None) for reduction in todo.values()]
+            self.n_reductions += 1
+            label, order = f"Multiplying by the data, pass {self.n_reductions}", list(todo)
+            with engine.running(), self.messages.progress(label, len(work), "products") as advance:
+                graph, outputs = reduction_graph(engine.layout, work)
+                self.runner.run(graph, outputs, partial(_keep, results, order, advance))
+            for name in (name for name, reduction in todo.items() if reduction.key):
+                self._remember(name, results[name])
+        return [results[name] for name in names]
+
+    def _recall(self, key: str) -> dict[str, np.ndarray] | None:
+        return self._small.get(key) or self.saved.get(f"scan-{key}")
+
+    def _remember(self, key: str, arrays: dict[str, np.ndarray] | Exception) -> None:
+        """For resuming; and if they are small, for later batches."""
+        if isinstance(arrays, dict):
+            size = sum(array.nbytes for array in arrays.values())
+            if size <= MAX_HELD:
+                self._small[key] = arrays
+            if size <= MAX_SAVED:
+                self.saved.put(f"scan-{key}", arrays)
+
+    def _waves(self, steps: list[Step]) -> Iterator[list[Step]]:
+        """As many steps to a pass as memory allows."""
+        wave: list[Step] = []
+        held = 0
+        for step in steps:
+            size, n_vectors = (step.query.size, len(step.query.basis) + 2) if step.query else (0, 0)
+            needed = step_bytes(
+                self.data, min(size + len(step.carry), self.data.n_features), n_vectors
+            )
+            if wave and held + needed > self.capacity.wave_bytes:
+                yield wave
+                wave, held = [], 0
+            wave.append(step)
+            held += needed
+        yield wave
+
+    def _run_wave(self, steps: list[Step]) -> list[Any]:
+        scanned = iter(self._scan([step.query for step in steps if step.query]))
+        found = [next(scanned) if step.query else None for step in steps]
+        wanted = [
+            np.union1d(s.carry, c.distinct()) if c else np.unique(s.carry)
+            for s, c in zip(steps, found, strict=True)
+        ]
+        graph, blocks = gather_graph(self.layout, wanted)
+        outputs = [
+            graph.add("solve", _solve, *arguments)
+            for arguments in zip(steps, wanted, found, blocks, strict=True)
+        ]
+        results: list[Any] = [None] * len(steps)
+        label = f"Solving, after pass {self.n_passes}"
+        with self.messages.progress(label, len(steps), "fits") as advance:
+            self.runner.run(graph, outputs, partial(_keep, results, range(len(steps)), advance))
+        return results
+
+    def _scan(self, queries: list[Query]) -> list[Candidates]:
+        if not queries:
+            return []
+        self.n_passes += 1
+        data, n_parts, sizes = self.data, self.layout.n_parts, [query.size for query in queries]
+        name = f"scan-{_digest(queries) if self.saved.folder else ''}-{n_parts}"
+        parts = {
+            i: _unflatten(arrays)
+            for i in range(n_parts)
+            if (arrays := self.saved.get(f"{name}-{i}"))
+        }
+        todo = [i for i in range(n_parts) if i not in parts]
+        if parts:
+            self.messages.status(
+                f"Resuming pass {self.n_passes}: {len(parts)} of {count(n_parts, 'part')} already "
+                "scanned."
+            )
+        scan = Scan(queries, data.n_samples, data.n_features, data.packed)
+        with self.messages.progress(
+            f"Scanning, pass {self.n_passes}", len(todo), "parts"
+        ) as advance:
+
+            def receive(position: int, found: list[Candidates]) -> None:
+                parts[todo[position]] = found
+                self.saved.put(f"{name}-{todo[position]}", _flatten(found))
+                advance()
+
+            self.runner.run(*scan_graph(self.layout, scan, todo), receive)
+        return merge_all(sizes, *(parts[i] for i in range(n_parts)))
+
+
+def _keep(results: Any, keys: Sequence[Any], advance: Callable, position: int, result: Any) -> None:
+    results[keys[position]] = result
+    advance()
+
+
+def _digest(queries: list[Query]) -> str:
+    """Plans are deterministic, so a rerun asks the same queries and finds its scans by them."""
+    digest = xxh3_128()
+    for query in queries:
+        for value in vars(query).values():
+            digest.update(
+                value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode()
+            )
+    return digest.hexdigest()
+
+
+def _flatten(found: list[Candidates]) -> dict[str, np.ndarray]:
+    columns = {name: [getattr(one, name) for one in found] for name in vars(found[0])}
+    arrays = {name: np.concatenate(values) for name, values in columns.items()}
+    return arrays | {
+        f"{name}_ends": np.cumsum([len(v) for v in values]) for name, values in columns.items()
+    }
+
+
+def _unflatten(arrays: dict[str, np.ndarray]) -> list[Candidates]:
+    columns = [
+        np.split(arrays[name], arrays[f"{name}_ends"][:-1])
+        for name in Candidates.__dataclass_fields__
+    ]
+    return [Candidates(*values) for values in zip(*columns, strict=True)]

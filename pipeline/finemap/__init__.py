@@ -1,0 +1,1 @@
+"""Fine-mapping: loci, their credible sets and PIPs, and intervals for their effects."""

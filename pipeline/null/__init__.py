@@ -1,0 +1,1 @@
+"""What a predictor is tested against: the covariates, and the joint fit of those selected."""

@@ -1,0 +1,224 @@
+"""K over a trait's samples, whole or as products. It is centred, with a mean diagonal of 1."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from xxhash import xxh3_128_hexdigest
+
+from ...engine.engine import Plan, ask, on_worker
+from ...errors import SisnetError
+from ...screening.block import Block
+from ...screening.products import Standardised, Vectors
+from ...screening.query import Query
+from ...screening.reduction import Reduction, within
+from ...screening.tally import apply_filters
+from ...sources.base import Dataset
+from ...sources.kinship import Matrix
+
+MAX_PREDICTORS = 1_000_000  # beyond this, K is made of evenly spaced ones
+TILE_VALUES = 1 << 23
+Arrays = dict[str, np.ndarray]
+# Exact work is n^2 p for K and about 25 n^3 to decompose it, in the same units; the matrix-free
+# passes take about as long as this many times n p. Below ALWAYS_EXACT both are quick.
+ALWAYS_EXACT, PASSES_COST, NEVER_EXACT = 2_500, 4_500, 8_000
+
+
+def decompose(matrix: np.ndarray, sqrt_weights: np.ndarray | None = None) -> Arrays:
+    """Of diag(roots) K diag(roots), with the largest eigenvalue first."""
+    scaled = matrix.copy()
+    if sqrt_weights is not None:
+        scaled *= sqrt_weights
+        scaled *= sqrt_weights[:, None]
+    if scaled.dtype == np.float32:  # numpy would work in double precision all the same
+        from scipy.linalg import eigh
+
+        values, vectors = eigh(scaled, overwrite_a=True, check_finite=False, driver="evd")
+    else:
+        values, vectors = np.linalg.eigh(scaled)
+    return {
+        "values": values[::-1].clip(0).astype(float),
+        "vectors": np.ascontiguousarray(vectors.T[::-1], float),
+    }
+
+
+class Kinship(Protocol):
+    @property
+    def places(self) -> np.ndarray | None:
+        """Where each of the data's samples is in it, or -1. None if it is from the data itself."""
+
+    def is_exact(self, n_rows: int) -> bool:
+        """Whether decomposing K costs less than solving by products."""
+
+    def whole(self, rows: np.ndarray, decomposed: bool) -> Plan[Arrays]:
+        """K as "matrix", or else as `decompose` gives it."""
+
+    def times(self, rows: np.ndarray, vectors: np.ndarray) -> Plan[np.ndarray]: ...
+
+
+@dataclass(frozen=True)
+class MatrixGRM:
+    matrix: np.ndarray
+    places: np.ndarray  # each of the data's samples in it
+    for_statistics: bool = False
+
+    def is_exact(self, n_rows: int) -> bool:
+        return n_rows <= (NEVER_EXACT if self.for_statistics else ALWAYS_EXACT)
+
+    def whole(self, rows: np.ndarray, decomposed: bool) -> Plan[Arrays]:
+        matrix = self.matrix[np.ix_(self.places[rows], self.places[rows])].astype(float)
+        matrix -= matrix.mean(axis=0)
+        matrix -= matrix.mean(axis=1, keepdims=True)
+        matrix /= _scale(np.trace(matrix), len(rows))
+        return (
+            (yield from on_worker(decompose, matrix))
+            if decomposed
+            else {"matrix": matrix.astype(np.float32)}
+        )
+
+    def times(self, rows: np.ndarray, vectors: np.ndarray) -> Plan[np.ndarray]:
+        yield from ()
+        at, spread = (
+            self.places[rows],
+            np.zeros((len(vectors) + 1, len(self.matrix)), self.matrix.dtype),
+        )
+        spread[:-1, at], spread[-1, at] = vectors - vectors.mean(axis=1, keepdims=True), 1
+        products = (spread @ self.matrix)[:, at].astype(float)
+        scale = _scale(self.matrix.diagonal()[at].sum(dtype=float) - products[-1].mean(), len(at))
+        return (products[:-1] - products[:-1].mean(axis=1, keepdims=True)) / scale
+
+
+class Choice(NamedTuple):
+    """Which predictors make K, and over which of their samples."""
+
+    rows: np.ndarray
+    maf: float
+    max_missing: float
+    stride: int
+    left_out: np.ndarray  # spans of columns
+
+    def standardise(self, block: Block, start: int) -> tuple[np.ndarray, Standardised, np.ndarray]:
+        """The block's positions that may be used, those predictors, and which pass the filters."""
+        wanted = (start + np.arange(len(block))) % self.stride == 0
+        at = np.flatnonzero(wanted & ~within(self.left_out, start, len(block)).any(axis=0))
+        columns = Standardised(block if len(at) == len(block) else block.take(at), self.rows)
+        return at, columns, usable(columns, self.maf, self.max_missing)
+
+
+def usable(columns: Standardised, maf: float, max_missing: float) -> np.ndarray:
+    marks = np.zeros(len(columns.means))
+    query = Query(columns.rows, marks, marks, 0, None, maf, max_missing)
+    apply_filters(query, marks, columns.means, columns.missing.astype(float))
+    return ~np.isnan(marks)
+
+
+@dataclass(frozen=True)
+class GenotypeGRM:
+    """Z Z' / p, with the predictors standardised over the trait's own samples."""
+
+    data: Dataset
+    places: np.ndarray | None  # each of the run's samples in it; None if it is the run's own data
+    maf: float = 0.0
+    max_missing: float = 1.0
+    left_out: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    _last: dict[str, Arrays] = field(default_factory=dict)  # traits often share their samples
+
+    def without(self, spans: np.ndarray) -> "GenotypeGRM":
+        return replace(self, left_out=spans, _last={})
+
+    @property
+    def stride(self) -> int:
+        return -(-self.data.n_features // MAX_PREDICTORS)
+
+    def is_exact(self, n_rows: int) -> bool:
+        cost = n_rows * (1 + 25 * n_rows * self.stride / self.data.n_features)
+        return n_rows <= ALWAYS_EXACT or (n_rows <= NEVER_EXACT and cost < PASSES_COST)
+
+    def choice(self, rows: np.ndarray) -> tuple[Choice, np.ndarray]:
+        """With the order that sorts the rows as this data has them."""
+        theirs = rows if self.places is None else self.places[rows]
+        order = np.argsort(theirs)
+        return Choice(theirs[order], self.maf, self.max_missing, self.stride, self.left_out), order
+
+    def _reduce(self, name: bytes, choice: Choice, *steps: Callable[..., Any]) -> Reduction:
+        key = xxh3_128_hexdigest(name + b"".join(np.asarray(part).tobytes() for part in choice))
+        source = None if self.places is None else self.data
+        return Reduction(steps[0], steps[1], steps[2], None, f"kinship-{key}", source)
+
+    def whole(self, rows: np.ndarray, decomposed: bool) -> Plan[Arrays]:
+        choice, order = self.choice(rows)
+        finish = partial(_finish_matrix, np.argsort(order), decomposed)
+        name = order.tobytes() + bytes(decomposed)
+        reduction = self._reduce(name, choice, partial(_add_outer, choice), np.add, finish)
+        if (key := str(reduction.key)) not in self._last:
+            [found] = yield from ask([reduction])
+            self._last.clear()
+            self._last[key] = found
+        return self._last[key]
+
+    def times(self, rows: np.ndarray, vectors: np.ndarray) -> Plan[np.ndarray]:
+        choice, order = self.choice(rows)
+        laid_out = Vectors(vectors[:, order], choice.rows, self.data.n_samples, self.data.packed)
+        fold = partial(_add_product, choice, laid_out)
+        [found] = yield from ask(
+            [self._reduce(laid_out.data.tobytes(), choice, fold, _sum, _finish_product)]
+        )
+        return found["product"][:, np.argsort(order)]
+
+
+def kinship_from(given: Matrix | Dataset, places: np.ndarray) -> Kinship:
+    if isinstance(given, Matrix):
+        return MatrixGRM(given.values, places)
+    return GenotypeGRM(given, places)
+
+
+def _scale(trace: float, n_rows: int) -> float:
+    if not trace > 0:
+        raise SisnetError(
+            "there is no kinship to model: among the samples in use it is the same for every "
+            "pair, or all of its predictors are constant or filtered out."
+        )
+    return float(trace) / n_rows
+
+
+def _add_outer(choice: Choice, total: np.ndarray | None, block: Block, start: int) -> np.ndarray:
+    _, columns, kept = choice.standardise(block, start)
+    n_rows, used = len(choice.rows), np.flatnonzero(kept)
+    total, step = np.zeros((n_rows, n_rows)) if total is None else total, TILE_VALUES // n_rows + 1
+    for first in range(0, len(used), step):
+        values = columns.values(used[first : first + step])
+        total += values.T @ values
+    return total
+
+
+def _finish_matrix(order: np.ndarray, decomposed: bool, total: np.ndarray) -> Arrays:
+    matrix = total if np.all(np.diff(order) > 0) else total[np.ix_(order, order)]
+    matrix = matrix / _scale(np.trace(matrix), len(matrix))
+    return decompose(matrix) if decomposed else {"matrix": matrix.astype(np.float32)}
+
+
+Sum = tuple[Vectors, int]  # Z Z'V so far, and of how many predictors
+
+
+def _add_product(
+    choice: Choice, vectors: Vectors, so_far: Sum | None, block: Block, start: int
+) -> Sum:
+    if so_far is None:
+        so_far = vectors.zeros(), 0
+    at, columns, kept = choice.standardise(block, start)
+    if len(at):
+        columns.accumulate(columns.scores(vectors) * kept, so_far[0])
+    return so_far[0], so_far[1] + int(kept.sum())
+
+
+def _sum(left: Sum, right: Sum) -> Sum:
+    total = copy(left[0])
+    total.data = left[0].data + right[0].data
+    return total, left[1] + right[1]
+
+
+def _finish_product(total: Sum) -> Arrays:
+    return {"product": total[0].array() / np.float32(_scale(total[1], len(total[0].rows)))}

@@ -1,0 +1,256 @@
+"""The null model with a polygenic term: REML, or penalised quasi-likelihood under a link."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ...engine.engine import Gathered, Plan, on_worker
+from ...families.base import Scoring
+from ...records import Heritability
+from ...screening.query import Query
+from ...solvers.gram import LeastSquares
+from ...solvers.problem import Path, Problem
+from ...traits.trait import Trait
+from ..joint import JointFit, Picks
+from ..model import CONDITIONING_BUDGET, NullModel
+from ..reml import Covariance, Reml, Spectrum
+from ..workspace import Scaling
+from .grm import Kinship, decompose
+from .krylov import MAX_VALUES, Subspace
+
+MAX_RATIO, MAX_RATIO_BY_PASSES, MAX_LINKED_RATIO = 1e4, 99.0, 20.0
+MAX_LINEARISATIONS = 8
+ROUGH_FROM = 600  # samples
+SETTLED = 0.05  # the weighted root mean square change of the linear score
+
+
+@dataclass
+class _State:
+    """What one fit leaves for the next."""
+
+    whole: dict[str, np.ndarray] = field(default_factory=dict)
+    subspace: Subspace | None = None
+    linear: np.ndarray | None = None
+    trait: Trait | None = None  # with its overdispersion
+    n_passes: int = 0
+
+
+@dataclass(frozen=True)
+class MixedModel(NullModel):
+    kinship: Kinship = field(kw_only=True)
+    like: JointFit | None = field(
+        default=None, kw_only=True
+    )  # a fit whose ratio and spectrum serve
+
+    tile_values = 1 << 22
+
+    @property
+    def relaxation(self) -> float:
+        """With few samples, a test sharpens much once the ratio is estimated with its pick."""
+        return max(0.88 - 200 / len(self.trait.rows), 0.7)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("kinship", "like", "_state")}
+
+    @cached_property
+    def _state(self) -> _State:
+        return _State()
+
+    @property
+    def exact(self) -> bool:
+        return self.kinship.is_exact(len(self.trait.rows))
+
+    @property
+    def held_bytes(self) -> int:
+        n_rows = len(self.trait.rows)
+        if self.exact:
+            return 40 * n_rows**2
+        return 16 * min(max(MAX_VALUES, 200 * n_rows), 600 * n_rows)
+
+    def fit(self, picks: Picks, also: np.ndarray | None = None) -> Plan[JointFit]:
+        """`also` are further predictors whose own tests should be accurate."""
+        trait, state = self.trait, self._state
+        if state.linear is None or state.trait is None:
+            state.linear = self.like.linear if self.like else trait.null_linear
+            widened = trait.response.widened(state.linear, len(trait.null.coef))
+            state.trait = self.like.trait if self.like else trait.weighted_as(widened)
+        # Under a link each step would need its own decomposition, so only the last is exact.
+        roughly = trait.response.linked and self.exact and len(trait.rows) > ROUGH_FROM
+        for _ in range(MAX_LINEARISATIONS):
+            start, exact = JointFit.at(state.trait, picks, state.linear), self.exact and not roughly
+            joint = replace(start, covariance=(yield from self._covariance(start, also, exact)))
+            if (sqrt_weights := joint.covariance.sqrt_weights) is None:
+                break
+            change = np.linalg.norm(sqrt_weights * (joint.linear - state.linear)) / np.linalg.norm(
+                sqrt_weights
+            )
+            if trait.response.dispersed and not self.like:
+                family = state.trait.response.rescaled(state.linear, _error_variance(joint))
+                moved = np.mean(np.abs(sqrt_weights**2 / family.variances(state.linear) - 1))
+                state.trait, change = trait.weighted_as(family), max(change, moved)
+            state.linear = joint.linear if change < SETTLED else _mode(joint)
+            if change < SETTLED:
+                break
+        if exact != self.exact:
+            start = JointFit.at(state.trait, picks, state.linear)
+            joint = replace(start, covariance=(yield from self._covariance(start, also, True)))
+        return joint
+
+    def _covariance(
+        self, start: JointFit, also: np.ndarray | None, exact: bool
+    ) -> Plan[Covariance]:
+        sqrt_weights, rows, state = start.covariance.sqrt_weights, self.trait.rows, self._state
+        vectors = _weighted(start)
+        most = MAX_LINKED_RATIO if start.df is None else MAX_RATIO if exact else MAX_RATIO_BY_PASSES
+
+        def estimate(coordinates: np.ndarray, values: np.ndarray, spectrum: Spectrum) -> float:
+            if self.like and not exact:
+                return self.like.covariance.ratio
+            return Reml(coordinates[-len(vectors) :], values, spectrum, start.ridge, start.df).best(
+                most
+            )
+
+        if self.exact and not state.whole:
+            state.whole = yield from self.kinship.whole(rows, sqrt_weights is None)
+            state.n_passes += 1
+        if exact:
+            found = state.whole
+            if sqrt_weights is not None:
+                found = yield from on_worker(decompose, found["matrix"], sqrt_weights)
+            basis, values = found["vectors"], found["values"]
+            spectrum = Spectrum(values, np.ones(len(rows)))
+            return Covariance(
+                sqrt_weights, basis, values, estimate(vectors @ basis.T, values, spectrum), spectrum
+            )
+        if state.subspace is None or sqrt_weights is not None:
+            times, known = (
+                partial(self.kinship.times, rows),
+                self.like and self.like.covariance.spectrum,
+            )
+            times = partial(_times, state.whole["matrix"]) if self.exact else times
+            state.subspace = Subspace(
+                times, len(rows), sqrt_weights, self.options.seed, known or None
+            )
+        others = [] if also is None else [also if sqrt_weights is None else also * sqrt_weights]
+        before = state.subspace.n_passes
+        covariance = yield from state.subspace.covering(np.vstack([*others, vectors]), estimate)
+        state.n_passes += 0 if self.exact else state.subspace.n_passes - before
+        return covariance
+
+    def heritability(self, joint: JointFit) -> Heritability:
+        covariance, noise = joint.covariance, joint.trait.response.noise_variance()
+        assert covariance.spectrum is not None
+        coordinates, ratio = _weighted(joint) @ covariance.vectors.T, covariance.ratio
+        df = self.trait.n - 1 if self.trait.response.dispersed else joint.df
+        reml = Reml(coordinates, covariance.values, covariance.spectrum, joint.ridge, df)
+        error = min(reml.standard_error(ratio) * noise / (ratio + noise) ** 2, 1.0)
+        solver = "exact" if self.exact else "matrix-free"
+        return Heritability(ratio / (ratio + noise), error, solver, self._state.n_passes)
+
+    def scoring(self, joint: JointFit) -> Scoring:
+        """As many directions of the covariance, and of the picks, as a pass can afford."""
+        affordable = int(CONDITIONING_BUDGET / (len(self.trait.rows) * self.n_features))
+        return joint.scoring(int(np.clip(affordable, 12, 96)), affordable)
+
+    def query_given(self, joint: JointFit, overview: bool) -> Query:
+        return self.query(self.scoring(joint), self.size + 1 + len(joint.picks.column), overview)
+
+    def null_query(self, joint: JointFit) -> Query:
+        """At a rounded ratio, so that traits on the same samples share one simulation."""
+        ratio = joint.covariance.ratio
+        ratio = 3.0 ** round(np.log(ratio) / np.log(3)) if ratio > 0.005 else 0.0
+        return self.query_given(
+            replace(joint, covariance=replace(joint.covariance, ratio=ratio)), False
+        )
+
+    def ranked(self, joint: JointFit, gathered: Gathered) -> tuple[np.ndarray, np.ndarray]:
+        """With the denominators from the whole covariance."""
+
+        def score(values: np.ndarray) -> np.ndarray:
+            found = joint.regression(values, [])
+            return found.cov / np.sqrt(found.squares) / joint.length
+
+        return self._rescored(gathered, score)
+
+    def penalised(self, joint: JointFit) -> tuple[Scaling, Problem]:
+        """G = X'PX / n and c = X'Py / n, with P = V^-1 less the covariates' part."""
+        picks, k, n_rows = joint.picks, joint.n_fixed, len(self.trait.rows)
+        design, response = joint.white
+        fixed = np.linalg.solve(
+            design[:k] @ design[:k].T + np.diag(joint.ridge[:k]),
+            design[:k] @ np.vstack([design[k:], response]).T,
+        )
+        features, response = (
+            design[k:] - fixed[:, :-1].T @ design[:k],
+            response - fixed[:, -1] @ design[:k],
+        )
+        gram, unpenalised = features @ features.T + np.diag(joint.ridge[k:]), fixed[:, -1].copy()
+        unpenalised[0] += joint.response.mean()
+        stretch = np.sqrt(n_rows / gram.diagonal())
+        moments = (
+            gram * np.outer(stretch, stretch) / n_rows,
+            stretch * (features @ response) / n_rows,
+        )
+        problem = LeastSquares(
+            *moments, response @ response / n_rows, self.options.rescale, unpenalised
+        )
+        if joint.df is None:  # judged no more weakly than by its own test, which Wald's may be
+            noise = min(float(np.min(joint.tests.wald / joint.tests.nominal)), 1)
+            problem = replace(problem, rescale="none", noise=noise)
+        return Scaling(
+            picks.column, picks.means, picks.units * stretch, fixed[:, :-1] * stretch
+        ), problem
+
+    def cautions(self, problem: Problem, solved: Path) -> list[str]:
+        return []
+
+
+def _times(matrix: np.ndarray, vectors: np.ndarray) -> Plan[np.ndarray]:
+    yield from ()
+    return vectors.astype(matrix.dtype) @ matrix
+
+
+def _weighted(joint: JointFit) -> np.ndarray:
+    """The design and then the centred response, times the roots of the weights."""
+    both = np.vstack([joint.design, joint.response - joint.response.mean()])
+    return both if joint.covariance.sqrt_weights is None else both * joint.covariance.sqrt_weights
+
+
+def _error_variance(joint: JointFit) -> float:
+    """By REML, together with the ratio. It is 1 if the weights have the right overdispersion."""
+    covariance, df = joint.covariance, max(len(joint.response) - len(joint.design), 1)
+    assert covariance.spectrum is not None
+    coordinates = _weighted(joint) @ covariance.vectors.T
+    reml = Reml(coordinates, covariance.values, covariance.spectrum, joint.ridge, df)
+    free = replace(joint, covariance=replace(covariance, ratio=reml.best(MAX_LINKED_RATIO)))
+    return float(np.clip(free.residual @ free.residual / df, 0.25, 4))
+
+
+def _mode(joint: JointFit) -> np.ndarray:
+    """Towards the penalised likelihood's maximum, with the ratio and the weights held.
+
+    These steps need no new decomposition. With g the polygenic part, the penalty is g'score.
+    """
+    family, sqrt_weights = joint.trait.response, joint.covariance.sqrt_weights
+    assert sqrt_weights is not None
+
+    def loss(linear: np.ndarray, coef: np.ndarray, score: np.ndarray) -> float:
+        return (
+            family.deviance(linear) + (linear - coef @ joint.design) @ score + joint.ridge @ coef**2
+        )
+
+    now = joint.linear, joint.coef, joint.score
+    for _ in range(25):
+        ahead = replace(joint, response=now[0] + family.residual(now[0]) / sqrt_weights**2)
+        steps = [b - a for a, b in zip(now, (ahead.linear, ahead.coef, ahead.score), strict=True)]
+        trials = [
+            tuple(a + t * step for a, step in zip(now, steps, strict=True))
+            for t in (0, 0.1, 0.3, 1, 2, 4)
+        ]
+        losses = [loss(*trial) for trial in trials]
+        now = trials[int(np.nanargmin(losses))]  # type: ignore[assignment]
+        if losses[0] - np.nanmin(losses) < 0.02:
+            break
+    return now[0]

@@ -1,0 +1,162 @@
+"""The covariance  V = I + ratio K  of a weighted linear mixed model, and its ratio by REML."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+
+class Spectrum(NamedTuple):
+    """K's eigenvalues as nodes with masses, which sum to n: all that a trace needs."""
+
+    nodes: np.ndarray
+    mass: np.ndarray
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """V^-1, for vectors that are first multiplied by `sqrt_weights` of the samples' weights.
+
+    It is 1 / (1 + ratio value) along each of the orthonormal `vectors`, and `rest` across them.
+    With no vectors it is plain weighted least squares.
+    """
+
+    sqrt_weights: np.ndarray | None = None
+    vectors: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))  # falling
+    ratio: float = 0.0
+    spectrum: Spectrum | None = None
+
+    @property
+    def complete(self) -> bool:
+        return 0 < len(self.vectors) == self.vectors.shape[1]
+
+    @cached_property
+    def rest(self) -> float:
+        """What makes x'V^-1 x right on average, over the predictors that K was made of."""
+        if self.spectrum is None:
+            return 1.0
+        (nodes, mass), values = self.spectrum, self.values
+        energy = mass @ nodes - values.sum()
+        kept = mass @ (nodes / (1 + self.ratio * nodes)) - values @ (1 / (1 + self.ratio * values))
+        least = 1 / (1 + self.ratio * nodes.max())
+        return float(np.clip(kept / energy, least, 1)) if energy > 1e-6 * mass @ nodes else 1.0
+
+    @property
+    def shrinkage(self) -> np.ndarray:
+        return 1 / np.sqrt(1 + self.ratio * self.values)
+
+    def leading(self, most: int) -> Self:
+        """An approximation by a few directions, each of which V^-1 shrinks more than the rest."""
+        few = replace(self, vectors=self.vectors[:most], values=self.values[:most])
+        size = int(np.sum(few.shrinkage**2 < few.rest)) if len(few.values) else 0
+        return replace(self, vectors=self.vectors[:size].astype(float), values=self.values[:size])
+
+    def whiten(self, rows: np.ndarray) -> np.ndarray:
+        """M x for each row, where M'M = V^-1."""
+        rows = rows if self.sqrt_weights is None else rows * self.sqrt_weights
+        return (rows @ self.vectors.T) * self.shrinkage if self.complete else self._shrink(rows)
+
+    def unwhiten(self, rows: np.ndarray) -> np.ndarray:
+        """M'x for each row."""
+        rows = (rows * self.shrinkage) @ self.vectors if self.complete else self._shrink(rows)
+        return rows if self.sqrt_weights is None else rows * self.sqrt_weights
+
+    def by_sample(self, whitened: np.ndarray) -> np.ndarray:
+        """Whitened rows as V^-1/2 x, so that an outlying sample stays in its own place."""
+        return whitened @ self.vectors if self.complete else whitened
+
+    def _shrink(self, rows: np.ndarray) -> np.ndarray:
+        root, kind = np.sqrt(self.rest), self.vectors.dtype
+        if not len(self.vectors):
+            return rows if root == 1 else root * rows
+        # A trait's units may lie outside single precision's range.
+        largest = np.maximum(rows.max(axis=-1, keepdims=True), -rows.min(axis=-1, keepdims=True))
+        units = np.ldexp(1.0, np.frexp(largest)[1])
+        scaled = np.divide(rows, units, out=np.empty(rows.shape, kind), casting="same_kind")
+        along = scaled @ self.vectors.T * ((self.shrinkage - root) / root).astype(kind)
+        out = units * np.matmul(along, self.vectors, out=scaled)
+        out += rows
+        return np.multiply(out, root, out=out)
+
+
+class Reml(NamedTuple):
+    """`coordinates` are the terms and then the response, along eigenvectors with these `values`."""
+
+    coordinates: np.ndarray
+    values: np.ndarray
+    spectrum: Spectrum
+    ridge: np.ndarray  # the prior precision of each term
+    df: float | None  # None if the error variance is 1
+
+    def deviance(self, ratio: float) -> float:
+        """Minus twice the restricted log-likelihood, less a constant."""
+        scaled = self.coordinates / np.sqrt(1 + ratio * self.values)
+        gram = scaled @ scaled.T
+        gram[np.diag_indices(len(gram))] += np.append(self.ridge, 1e-12 * gram[-1, -1])
+        *pivots, rss = np.linalg.cholesky(gram).diagonal() ** 2
+        total = self.spectrum.mass @ np.log1p(ratio * self.spectrum.nodes) + np.log(pivots).sum()
+        return float(total + (rss if self.df is None else self.df * np.log(rss)))
+
+    def best(self, largest: float) -> float:
+        """By ever finer grids in ratio / (1 + ratio), since there may be several minima."""
+        low, high, size = 0.0, largest / (1 + largest), 17
+        for _ in range(10):
+            shares = np.linspace(low, high, size)
+            at = int(np.argmin([self.deviance(h / (1 - h)) for h in shares]))
+            low, high, size = shares[max(at - 1, 0)], shares[min(at + 1, size - 1)], 7
+        return float(shares[at] / (1 - shares[at]))
+
+    def standard_error(self, ratio: float) -> float:
+        """Of the ratio, from the expected information; that stays positive at the bounds."""
+        weights = 1 / (1 + ratio * self.values)
+        terms, slope = self.coordinates[:-1] * np.sqrt(weights), self.values * weights
+        gram = terms @ terms.T + np.diag(self.ridge)
+        once, twice = (np.linalg.solve(gram, (terms * slope**k) @ terms.T) for k in (1, 2))
+        nodes, mass = self.spectrum
+        every = nodes / (1 + ratio * nodes)
+        information = mass @ every**2 - 2 * np.trace(twice) + np.sum(once * once.T)
+        if self.df is not None:
+            information -= (mass @ every - np.trace(once)) ** 2 / self.df
+        return float(np.sqrt(2 / max(information, 1e-12)))
+
+
+class RatioGrid:
+    """Each predictor's partial correlation at its own REML ratio, from a complete covariance.
+
+    Every predictor is scored at each ratio of a grid, by two matrix products, and a parabola
+    through the best three finds its minimum.
+    """
+
+    def __init__(
+        self, covariance: Covariance, terms: np.ndarray, response: np.ndarray, df: float
+    ) -> None:
+        ratios = np.clip(covariance.ratio, 0.02, 1e3) * np.exp(np.linspace(-5, 3, 65))
+        self.vectors, self.df = covariance.vectors, df
+        self.weights = 1 / (1 + ratios[:, None] * covariance.values)
+        sqrt_weights = np.sqrt(self.weights)[:, :, None]
+        both = self.vectors @ np.vstack([terms, response - response.mean()]).T
+        basis, triangle = np.linalg.qr(sqrt_weights * both)
+        pivots = triangle.diagonal(axis1=1, axis2=2)
+        self.probes = (
+            (sqrt_weights * basis * np.sign(pivots)[:, None]).swapaxes(0, 1).reshape(len(both), -1)
+        )
+        self.lengths = np.abs(pivots[:, -1])
+        self.base = np.log(pivots[:, :-1] ** 2).sum(axis=1) - np.log(self.weights).sum(axis=1)
+
+    def scores(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The correlations, and what turns each into a coefficient."""
+        rotated = values @ self.vectors.T
+        products = (rotated @ self.probes).reshape(len(values), len(self.base), -1)
+        left = rotated**2 @ self.weights.T - np.sum(products[:, :, :-1] ** 2, axis=2)
+        scores, units = products[:, :, -1] / np.sqrt(left), self.lengths / np.sqrt(left)
+        rss = self.lengths**2 * np.maximum(1 - scores**2, 1e-16)
+        deviances = self.base + np.log(left) + (self.df - 1) * np.log(rss)
+        at = deviances.argmin(axis=1).clip(1, len(self.base) - 2)[:, None] + [-1, 0, 1]
+        low, middle, high = np.take_along_axis(deviances, at, 1).T
+        shift = ((low - high) / np.maximum(2 * (low - 2 * middle + high), 1e-300)).clip(-1, 1)
+        mix = np.array([shift * (shift - 1) / 2, 1 - shift**2, shift * (shift + 1) / 2]).T
+        return np.sum(mix * np.take_along_axis(scores, at, 1), 1), np.sum(
+            mix * np.take_along_axis(units, at, 1), 1
+        )

@@ -1,0 +1,1 @@
+"""Polygenic scores: the whole-genome model and its weights."""

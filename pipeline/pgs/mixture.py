@@ -1,0 +1,82 @@
+"""Variational Bayes under a mixture of normals: one tile's updates, and a sweep's step lengths.
+
+Predictors have unit length and the error has variance 1. Many fits run side by side, a row each.
+"""
+
+import numpy as np
+
+from ..solvers.jit.compiled import compiled
+
+# The share of the predictors in the slab, and the share of the genetic variance that they hold.
+SLABS = (
+    (0, 0),
+    (0, 0),
+    (0.1, 0.9),
+    (0.05, 0.7),
+    (0.02, 0.8),
+    (0.01, 0.5),
+    (0.002, 0.4),
+    (0.001, 0.8),
+)
+N_LARGE, LARGE_SHARE = 2.0, 0.02  # effects in a third normal, and each one's share of the trait
+
+
+def priors(ratio: float, n_samples: int, n_predictors: int) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies and the variances of three normals, (priors, 3). The first prior is ridge."""
+    frequency, share = np.array(SLABS).T
+    mean = max(ratio, 1e-4) * n_samples / n_predictors
+    spike = mean * (1 - share)
+    slab = spike + mean * share / np.maximum(frequency, 1e-9)
+    large = slab + LARGE_SHARE * n_samples * (1 + ratio)
+    rare = min(N_LARGE / n_predictors, 0.1) * (np.arange(len(SLABS)) > 0)
+    return np.array([1 - frequency - rare, frequency, rare]).T, np.array([spike, slab, large]).T
+
+
+@compiled
+def update_tile(
+    gram: np.ndarray,
+    widths: np.ndarray,
+    order: np.ndarray,
+    shares: np.ndarray,
+    frequencies: np.ndarray,
+    variances: np.ndarray,
+    scores: np.ndarray,
+    coef: np.ndarray,
+    precision: np.ndarray,
+) -> None:
+    """Move each `coef` in turn to its posterior mean, given Z'r in `scores`, which is used up.
+
+    A fit's Gram matrix is taken as its share of the samples times `gram`. That only affects the
+    speed of convergence. `precision` gets that of the one normal prior that would shrink as much.
+    """
+    for fit in range(len(coef)):
+        own, spike, left = shares[fit], variances[fit, 0], scores[fit]
+        for j in order[fit]:
+            score = left[j] + own * coef[fit, j]
+            half, total, shrinkage, top = 0.5 * score * score, 1e-300, 0.0, -1.0
+            for k in range(2, -1, -1):
+                if frequencies[fit, k] > 0:
+                    variance = spike + widths[j] * (variances[fit, k] - spike)
+                    inverse = variance / (1 + own * variance)
+                    top = half * inverse if top < 0 else top
+                    weight = np.sqrt(inverse / variance) * np.exp(half * inverse - top)
+                    total += frequencies[fit, k] * weight
+                    shrinkage += frequencies[fit, k] * weight * inverse
+            shrinkage /= total
+            change = own * (score * shrinkage - coef[fit, j])
+            coef[fit, j], precision[fit, j] = score * shrinkage, 1 / shrinkage - own
+            for i in range(len(left)):
+                left[i] -= change * gram[j, i]
+
+
+def step_lengths(
+    residual: np.ndarray,
+    fitted: np.ndarray,
+    coef: np.ndarray,
+    steps: np.ndarray,
+    precision: np.ndarray,
+) -> np.ndarray:
+    """The t that minimises  |residual - t fitted|^2 + sum(precision (coef + t steps)^2)."""
+    weighted = steps * precision
+    hessian = fitted @ fitted.T + weighted @ steps.T
+    return np.linalg.lstsq(hessian, fitted @ residual - weighted @ coef, rcond=1e-10)[0]

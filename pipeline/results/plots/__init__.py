@@ -1,0 +1,1 @@
+"""Each plot, described once as a `Chart`, and drawn as SVG or by matplotlib."""

@@ -1,0 +1,43 @@
+"""A large working set's problem in float32, for the folds of a large cohort."""
+
+import numpy as np
+
+from ..null.workspace import Workspace
+from ..screening.correlations import correlations
+from ..solvers.coordinate_descent import FINE, RoughLeastSquares
+from ..solvers.gram import LeastSquares
+from ..solvers.problem import Problem
+
+FROM_SAMPLES, FROM_MEMBERS = 2500, 1000
+LEAST_SHARE = 0.01  # of a predictor's variance that the covariates must leave, for float32 to do
+_ROWS = 256
+
+
+def is_large(space: Workspace) -> bool:
+    large = space.n_rows >= FROM_SAMPLES and len(space.members) >= FROM_MEMBERS
+    return large and not space.trait.response.linked
+
+
+def quick_problem(space: Workspace) -> Problem:
+    """The exact one, unless it is large."""
+    members, trait = space.members, space.trait
+    stretch = space.stretch[members] / np.sqrt(space.n_rows)
+    if not is_large(space) or stretch.max() ** -2 < LEAST_SHARE:
+        return space.problem()
+    gram = np.ascontiguousarray(correlations(space.columns.block.take(members), trait.rows))
+    if len(overlap := space.overlap[:, members]):
+        for first in range(0, len(members), _ROWS):
+            rows = slice(first, first + _ROWS)
+            gram[rows] = (gram[rows] - overlap[:, rows].T @ overlap) * stretch[rows, None] * stretch
+    np.fill_diagonal(gram, 1)
+    residual = trait.null.residual
+    cov = space.columns.products(residual[None])[0, members] * stretch / np.sqrt(space.n_rows)
+    return RoughLeastSquares(gram, cov, float(np.mean(residual**2)), space.rescale, trait.null.coef)
+
+
+def fine_problem(space: Workspace) -> Problem:
+    """On the exact Gram matrix. If it is large, only the solution that is polished is exact."""
+    problem = space.problem()
+    if not (is_large(space) and isinstance(problem, LeastSquares)):
+        return problem
+    return RoughLeastSquares(**vars(problem), tolerance=FINE)

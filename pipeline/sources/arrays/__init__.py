@@ -1,0 +1,1 @@
+"""Matrices in memory or on disk: numpy, scipy, dask, zarr and AnnData."""

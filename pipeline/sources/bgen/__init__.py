@@ -1,0 +1,1 @@
+"""BGEN, and its .sample file."""

@@ -1,0 +1,1 @@
+"""sisnet's own zarr store."""

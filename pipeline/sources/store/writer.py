@@ -1,0 +1,228 @@
+"""Writing a store: chunks in parallel, resumable, and marked complete last."""
+
+import json
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import zarr
+from xxhash import xxh3_64_intdigest
+from zarr.codecs import GzipCodec
+
+from ..._version import __version__
+from ...errors import RunError, count
+from ...files import exists, filesystem, read_range, write_bytes
+from ...messages import Messages
+from ...remote import retried
+from ...runs.inputs import Inputs
+from ...screening.block import InfiniteValueError, pack_dosages, packed_width
+from ...screening.runner import Graph, Runner
+from ..base import BLOCK_BYTES, MAX_CHUNK_BYTES, NAME_BATCH, Dataset, Features, join_features
+from .arrays import write_chunk
+from .hard_calls import pack_into
+from .place import workplace
+from .reader import FORMAT_VERSION, chunk_location
+
+_JOURNAL = "unfinished.json"
+_WAVE = 4096  # chunks to a graph
+
+
+class _NotHardCalls(Exception):
+    pass
+
+
+def write_store(
+    open_input: Callable[[str | None], Dataset],
+    target: str,
+    runner: Runner,
+    messages: Messages,
+    overwrite: bool,
+    chunk_size: int | None,
+    inputs: Inputs,
+) -> None:
+    """`open_input` is given a folder for any temporary copy that it needs."""
+    with workplace(target, overwrite, inputs, open_input) as (work, data):
+        for note in data.notes:
+            messages.note(note)
+        try:
+            try:
+                hard_calls = data.packed or pack_dosages(data.read(0, 1).data) is not None
+                _Writer(data, work, hard_calls, chunk_size, messages).write(runner)
+            except _NotHardCalls:
+                _Writer(data, work, False, chunk_size, messages).write(runner)
+        except InfiniteValueError as error:
+            raise data.infinity_error(*error.args) from None
+
+
+def _write_chunk(
+    store: str, size: int, pack: bool, data: Dataset, chunk: int, saved: int | None
+) -> int | None:
+    """The chunk's digest, or None if it cannot be packed. A sound `saved` one is not redone."""
+    location = chunk_location(store, chunk)
+    width = packed_width(data.n_samples) if pack else data.width
+    out = np.zeros((size, width), np.uint8 if pack else data.dtype)
+    with suppress(OSError):
+        if (
+            saved is not None
+            and xxh3_64_intdigest(read_range(location, 0, out.nbytes).data) == saved
+        ):
+            return saved
+    first, stop = chunk * size, min((chunk + 1) * size, data.n_features)
+    step = data.block_features
+    cuts = [first, *range((first // step + 1) * step, stop, step), stop]
+    for low, high in pairwise(cuts):
+        block = data.read(low, high)
+        if pack and not block.packed:
+            if not pack_into(block.data, out[low - first : high - first]):
+                return None
+            continue
+        if not block.packed and np.isinf(block.data).any():
+            column, row = np.argwhere(np.isinf(block.data))[0].tolist()
+            raise InfiniteValueError(row, low + column)
+        if high - low == size:
+            out = block.data
+        else:
+            out[low - first : high - first] = block.data
+    write_bytes(location, out.data)
+    return xxh3_64_intdigest(out.data)
+
+
+class _Writer:
+    def __init__(
+        self, data: Dataset, store: str, pack: bool, chunk_size: int | None, messages: Messages
+    ) -> None:
+        self.data, self.store, self.messages = data, store, messages
+        self.fs, self.path = filesystem(store)
+        self.origin = None
+        if not data.in_memory:
+            self.origin = [__version__, data.signature(), list(data.shape), chunk_size]
+        journal = self._journal()
+        self.digests = {int(chunk): digest for chunk, digest in journal.get("digests", {}).items()}
+        self.pack = pack and journal.get("pack", True)
+        if self.pack != journal.get("pack"):
+            self.digests = {}
+        self.dtype = np.dtype(np.uint8) if self.pack else data.dtype
+        self.width = packed_width(data.n_samples) if self.pack else data.width
+        feature_bytes = self.width * self.dtype.itemsize
+        wanted = chunk_size or BLOCK_BYTES // feature_bytes
+        self.size = max(min(wanted, data.n_features, MAX_CHUNK_BYTES // feature_bytes), 1)
+        self.saved_at = 0.0
+
+    def _journal(self) -> dict[str, Any]:
+        if not exists(f"{self.store}/{_JOURNAL}"):
+            return {}
+        text = retried(self.store, lambda: self.fs.cat_file(f"{self.path}/{_JOURNAL}"))
+        with suppress(ValueError):
+            journal = json.loads(text)
+            if self.origin and journal["origin"] == self.origin:
+                return dict(journal)
+            self.messages.status(
+                "The input has changed since the unfinished conversion: starting again."
+            )
+        return {}
+
+    def _save_journal(self) -> None:
+        journal = {"origin": self.origin, "pack": self.pack, "digests": self.digests}
+        write_bytes(f"{self.store}/{_JOURNAL}.new", json.dumps(journal).encode())
+        path = f"{self.path}/{_JOURNAL}"
+        retried(self.store, lambda: self.fs.mv(f"{path}.new", path))
+        self.saved_at = time.monotonic()
+
+    def write(self, runner: Runner) -> None:
+        data, table = self.data, self.data.phenotypes()
+        if self.digests:
+            self.messages.status(f"Resuming: {count(len(self.digests), 'chunk')} written before.")
+        elif self.fs.exists(self.path):
+            self.fs.rm(self.path, recursive=True)
+        about: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "complete": False,
+            "encoding": "2bit" if self.pack else self.dtype.name,
+            "n_samples": data.n_samples,
+            "n_features": data.n_features,
+            "phenotypes": table.names if table else [],
+            "written_by": f"sisnet {__version__}",
+        }
+        self.group = zarr.open_group(self.store, mode="a", zarr_format=3)
+        self.group.attrs["sisnet"] = about
+        if not self.digests:
+            shape, chunks = (data.n_features, self.width), (self.size, self.width)
+            self.group.create_array(
+                "data", shape=shape, chunks=chunks, dtype=self.dtype, compressors=None
+            )
+        checksums = self._write_chunks(runner)
+        whole: dict[str, Any] = {"checksum": checksums}
+        if data.samples:
+            whole |= {"sample_id": data.samples.iids, "family_id": data.samples.fids}
+        whole |= {f"phenotype_{i}": cells for i, cells in enumerate(table.columns if table else [])}
+        names = [name for name, values in whole.items() if values is not None]
+        for name in names:
+            values = whole[name] if name == "checksum" else np.array(whole[name], object)
+            self._put(name, len(values), 0, values)
+        names += self._write_features() if data.has_names else []
+        self.group.attrs["sisnet"] = about | {"arrays": names, "complete": True}
+        with suppress(FileNotFoundError):
+            self.fs.rm_file(f"{self.path}/{_JOURNAL}")
+
+    def _write_chunks(self, runner: Runner) -> np.ndarray:
+        n_chunks = -(-self.data.n_features // self.size)
+        write = partial(_write_chunk, self.store, self.size, self.pack)
+        with self.messages.progress("Converting", n_chunks, "chunks") as advance:
+            for first in range(0, n_chunks, _WAVE):
+
+                def receive(position: int, digest: int | None, first: int = first) -> None:
+                    self.digests[first + position] = digest
+                    advance()
+                    if time.monotonic() - self.saved_at > 0.1 + len(self.digests) * 1e-4:
+                        self._save_journal()
+
+                graph = Graph()
+                source = graph.share("source", self.data)
+                outputs = [
+                    graph.add("convert", write, source, i, self.digests.get(i))
+                    for i in range(first, min(first + _WAVE, n_chunks))
+                ]
+                try:
+                    runner.run(graph, outputs, receive)
+                except RunError:
+                    with suppress(OSError, RunError):
+                        self._save_journal()
+                    raise
+                if None in self.digests.values():
+                    raise _NotHardCalls
+        self._save_journal()
+        if not exists(chunk_location(self.store, n_chunks - 1)):
+            raise RunError(
+                f"{self.store}: the workers wrote to another disk. Choose a place that all "
+                "machines share."
+            )
+        return np.array([self.digests[i] for i in range(n_chunks)], np.uint64)
+
+    def _put(self, name: str, length: int, start: int, values: np.ndarray) -> None:
+        """Whole chunks of a 1-D array, from row `start`."""
+        step = min(length, NAME_BATCH)
+        if not start:
+            dtype: Any = str if values.dtype.kind == "O" else values.dtype
+            options: dict[str, Any] = {"compressors": GzipCodec(level=1), "overwrite": True}
+            self.group.create_array(name, shape=(length,), chunks=(step,), dtype=dtype, **options)
+        for at in range(0, len(values), step):
+            write_chunk(f"{self.store}/{name}", (start + at) // step, step, values[at : at + step])
+
+    def _write_features(self) -> list[str]:
+        held: list[Features] = []
+        written = 0
+        for start, batch in self.data.feature_batches():
+            held.append(batch)
+            stop = start + len(batch["feature"])
+            ready = (stop if stop == self.data.n_features else stop - stop % NAME_BATCH) - written
+            if ready:  # whole chunks only, so that none is rewritten
+                joined = join_features(held)
+                for name, values in joined.items():
+                    self._put(name, self.data.n_features, written, values[:ready])
+                held = [{name: values[ready:] for name, values in joined.items()}]
+                written += ready
+        return list(held[0])

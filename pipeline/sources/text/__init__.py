@@ -1,0 +1,1 @@
+"""Predictors in tables: text, spreadsheets and Parquet."""

@@ -1,0 +1,114 @@
+"""VCF and BCF, streamed through cyvcf2 into a temporary copy."""
+
+import re
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import islice
+from typing import IO, Any
+
+import numpy as np
+
+from ...errors import SisnetError, count, require
+from ...files import read_range, size_of
+from ...screening.block import pack_codes
+from ..base import BLOCK_BYTES, Dataset, check_shape
+from ..scratch import Scratch, Spool
+from ..variant_file import VariantFile
+from .genotypes import DOSAGE_NOTE, call_codes, call_dosages
+
+_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+
+
+def open_vcf(location: str, scratch: Scratch) -> Dataset:
+    cyvcf2 = require("cyvcf2", "vcf", f"{location}: reading VCF or BCF")
+    start, size = read_range(location, 0, 14).tobytes(), size_of(location)
+    blocked = start[:4] == _BGZF_END[:4] and start[12:] == b"BC"
+    if blocked and read_range(location, max(size - 28, 0), 28).tobytes() != _BGZF_END:
+        raise SisnetError(f"{location}: the file is cut short. Copy it again.")  # htslib only warns
+    if silence := getattr(cyvcf2.cyvcf2, "set_htslib_log_level", None):  # from cyvcf2 0.33
+        silence(0)
+    try:
+        return Records(location, undeclared=False).copy(scratch)
+    except _UndeclaredDosages:
+        return Records(location, undeclared=True).copy(scratch)
+
+
+class _UndeclaredDosages(Exception):
+    """A record has a DS that the header lacks, so the copy must start again, in floats."""
+
+
+class Records:
+    def __init__(self, location: str, undeclared: bool) -> None:
+        """`undeclared` reads DS even if the header lacks it."""
+        import cyvcf2
+
+        try:
+            self.reader = cyvcf2.VCF(location)
+            self.samples = list(self.reader.samples)
+            if undeclared and "##FORMAT=<ID=DS," not in self.reader.raw_header:
+                field = {"ID": "DS", "Number": "A", "Type": "Float", "Description": "Dosage"}
+                self.reader.add_format_to_header(field)
+            declared = re.search(r"^##FORMAT=<ID=DS,.*", self.reader.raw_header, re.MULTILINE)
+        except Exception as error:  # cyvcf2 raises plain Exception
+            raise SisnetError(
+                f"{location}: its VCF header cannot be read ({error}). Check it with bcftools."
+            ) from None
+        check_shape(location, len(self.samples), 1)
+        self.location, self.has_dosages, self.n_uncalled = location, declared is not None, 0
+        self.with_ref = declared is not None and "Number=R" in declared[0]
+
+    def copy(self, scratch: Scratch) -> Dataset:
+        location, names, n_samples = self.location, scratch.new_file(None), len(self.samples)
+        with open(names, "w", encoding="utf-8") as variants, closing(self.reader):
+            arrays = _arrays(self._calls(variants), n_samples, self.has_dosages)
+            data = Spool(location, "VCF", scratch, arrays, n_samples)
+        if self.n_uncalled == data.n_features:
+            raise SisnetError(f"{location}: no record has GT or DS, so it holds no genotypes.")
+        if self.n_uncalled:
+            uncalled = count(self.n_uncalled, "record")
+            data.notes.append(f"{location}: {uncalled} with neither GT nor DS, read as missing.")
+        if self.has_dosages:
+            data.notes.append(f"{location}: {DOSAGE_NOTE}")
+        return data.named(self.samples, VariantFile(names))
+
+    def _calls(self, variants: IO[str]) -> Iterator[np.ndarray]:
+        place = "its header"
+        try:
+            for record in self.reader:
+                here = f"{record.CHROM}:{record.POS}"
+                calls = self._of(record, f"{self.location}, at {here}")
+                cells = record.CHROM, record.ID, record.POS, ",".join(record.ALT), record.REF
+                fields = ("_".join(str(c).split()) if c or c == 0 else "." for c in cells)
+                variants.write(" ".join(fields) + "\n")
+                place = here
+                yield calls
+        except (SisnetError, OSError, _UndeclaredDosages):
+            raise
+        except Exception as error:
+            raise SisnetError(
+                f"{self.location}: the record after {place} cannot be read ({error}). Check it "
+                "with bcftools."
+            ) from None
+
+    def _of(self, record: Any, place: str) -> np.ndarray:
+        fields, n_samples = record.FORMAT, len(self.samples)
+        if "DS" in fields and not self.has_dosages:
+            raise _UndeclaredDosages
+        if "GT" in fields:
+            alleles = record.genotype.array()[:, :-1]
+        elif not fields and str(record).count("\t") < 8 + n_samples:
+            raise ValueError("it has no calls")
+        else:
+            alleles = np.full((n_samples, 2), -1)
+            self.n_uncalled += "DS" not in fields
+        if len(alleles) != n_samples:
+            raise ValueError("it has too few calls")
+        if not self.has_dosages:
+            return call_codes(alleles, place)
+        dosages = record.format("DS") if "DS" in fields else None
+        return call_dosages(alleles, dosages, self.with_ref, place)
+
+
+def _arrays(calls: Iterator[np.ndarray], n_samples: int, has_dosages: bool) -> Iterator[np.ndarray]:
+    while batch := list(islice(calls, min(BLOCK_BYTES // n_samples + 1, 4096))):
+        yield np.array(batch) if has_dosages else pack_codes(np.array(batch)).data

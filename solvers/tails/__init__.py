@@ -1,0 +1,1 @@
+"""Tail probabilities: normal, Student's t, and the saddlepoint approximation (SPA)."""
