@@ -18,7 +18,7 @@ RUN = f"""import sys
 from sisnet.cli import main
 assert main(sys.argv[1:]) == 0
 print("imported:", *(name for name in {HEAVY} if name in sys.modules))"""
-SOLVE = """import sys, sisnet.solvers.normal as normal
+SOLVE = """import sys, sisnet.solvers.tails.normal as normal
 print(round(float(normal.log_cdf(-1.0)), 9), "numba" in sys.modules)"""
 
 
