@@ -237,7 +237,8 @@ def check_packed_kernels():
 
 def checked_apart(prelude="", **variables):
     """Run the checks in a new process, and return what it wrote to stderr."""
-    script = f"{prelude}\nimport test_kernels\ntest_kernels.check_packed_kernels()"
+    paths = f"import sys\nsys.path += {[str(ROOT / 'tests'), str(ROOT / 'tests/screening')]}"
+    script = f"{prelude}\n{paths}\nimport test_kernels\ntest_kernels.check_packed_kernels()"
     environment = os.environ | {name: str(value) for name, value in variables.items()}
     run = subprocess.run(
         [sys.executable, "-c", script], cwd=ROOT / "tests", env=environment, capture_output=True
@@ -250,7 +251,7 @@ def checked_with(wanted, cache):
     """Target a generic processor, with those of the wanted features that this one has."""
     features = [f"+{name}" for name in wanted if binding.get_host_cpu_features().get(name)]
     lanes = 16 if "+avx512f" in features else 8 if "+avx2" in features else 0
-    prelude = f"from sisnet.screening import simd\nassert simd.lanes() == {lanes}"
+    prelude = f"from sisnet.screening.kernels import simd\nassert simd.lanes() == {lanes}"
     target = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ",".join(features)}
     return checked_apart(prelude, NUMBA_CACHE_DIR=cache, **target)
 
@@ -277,7 +278,7 @@ def test_each_instruction_set_agrees(tmp_path, features):
     ids=["invalid IR", "unknown intrinsic", "changed API"],
 )
 def test_rejected_vector_code_falls_back(tmp_path, fault):
-    prelude = f"from sisnet.screening import simd\nsimd.lanes = lambda: 8\n{fault}"
+    prelude = f"from sisnet.screening.kernels import simd\nsimd.lanes = lambda: 8\n{fault}"
     assert "rejected the vector code" in checked_apart(prelude, NUMBA_CACHE_DIR=tmp_path)
 
 
