@@ -1,4 +1,9 @@
-"""The best few predictors, each of which must earn a threshold, and the posterior for each one."""
+"""The best few predictors, each of which must earn a threshold, by a stepwise search.
+
+A predictor's gain is its likelihood-ratio statistic, with Bartlett's (1937) correction:
+
+    -(df - k - 1.5) log(1 - r^2)        r: its partial correlation, given the k members
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -8,7 +13,7 @@ import numpy as np
 
 COLLINEAR = 1e-7  # share of a predictor's sum of squares that the members must leave
 PAIRED = 300  # predictors among which pairs are tried
-LINKED = 0.05  # r2 from which two members are moved, and averaged over, together
+CORRELATED = 0.05  # r2 from which two members are moved, and averaged over, together
 TIE = 1e-6
 Threshold = Callable[[int], float]  # what one more must gain, given so many members
 
@@ -113,7 +118,7 @@ class Regression:
         cov, left = given.cov + overlap * own, np.maximum(given.left, 0) + overlap**2
         return self._singles(cov, left, given.rss + own**2, len(members) - 1)
 
-    def _pairs(
+    def pairs(
         self, others: list[int], first: np.ndarray, second: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each pair's joint gain given `others`, and the determinant of its Gram matrix."""
@@ -125,9 +130,9 @@ class Regression:
         fall = (u**2 * b - 2 * u * v * cross + v**2 * a) / np.where(usable, determinant, np.inf)
         return self._gain(fall, rss, len(others)), np.where(usable, determinant, np.inf)
 
-    def _partner(self, members: list[int], i: int) -> int | None:
+    def partner(self, members: list[int], i: int) -> int | None:
         r2 = self.r2([members[i]])[0, members] * (np.arange(len(members)) != i)
-        return members[r2.argmax()] if r2.max() > LINKED else None
+        return members[r2.argmax()] if r2.max() > CORRELATED else None
 
     def search(self, start: list[int], threshold: Threshold, most: int, pairs: bool) -> list[int]:
         """Drop, swap and add until nothing gains. With `pairs`, also move two at a time, so that a
@@ -156,7 +161,7 @@ class Regression:
 
     def _move_two(self, members: list[int], threshold: Threshold, most: int) -> list[int]:
         for i, member in enumerate(members):
-            partner = self._partner(members, i)
+            partner = self.partner(members, i)
             for out in [[member]] * (len(members) < most) + (
                 [] if partner is None else [[member, partner]]
             ):
@@ -168,49 +173,13 @@ class Regression:
                 before, cost = self.given(others).rss, threshold(len(others) + 1)
                 fall = np.array(before - self.given(members).rss)
                 now = self._gain(fall, before, len(others)) - cost * (len(out) - 1)
-                ones, twos = self.additions(others), self._pairs(others, near, near)[0] - cost
+                ones, twos = self.additions(others), self.pairs(others, near, near)[0] - cost
                 if max(ones.max(), twos.max()) > now + 1e-3 + TIE * abs(now):
                     pair = near[list(divmod(first_best(twos.ravel()), len(near)))].tolist()
                     return others + (pair if twos.max() > ones.max() else [first_best(ones)])
         return members
 
-    def posteriors(self, members: list[int]) -> np.ndarray:
-        """(members, predictors): the probability that each is that member's one cause.
-
-        The Bayes factor is Laplace's, for a prior far wider than the standard error. A predictor
-        competes for the member that it is nearest. Where two members are correlated, each one's
-        probabilities are averaged over the other's position.
-        """
-        table, r2 = self.replacements(members), self.r2(members)
-        zones = np.arange(len(members))[:, None] == r2.argmax(axis=0)
-        zones[:, members] = np.eye(len(members), dtype=bool)
-        out = np.zeros(table.shape)
-        for i, member in enumerate(members):
-            others, own = (
-                [j for j in members if j != member],
-                np.flatnonzero(zones[i] & (table[i] > 0)),
-            )
-            if (partner := self._partner(members, i)) is None:
-                logs = (table[i, own] - np.log(self.given(others).left[own]))[:, None] / 2
-            else:
-                k = members.index(partner)
-                theirs = np.flatnonzero(zones[k] & self.allowed)
-                theirs = theirs[np.argsort(-table[k, theirs], kind="stable")[:PAIRED]]
-                gains, determinants = self._pairs([j for j in others if j != partner], own, theirs)
-                logs = (gains - np.log(determinants)) / 2
-            out[i, own] = np.exp(logs - logs.max()).sum(axis=1)
-        return out / out.sum(axis=1, keepdims=True)
-
 
 def first_best(values: np.ndarray) -> int:
     """Rounding never decides between copies."""
     return int(np.argmax(values >= values.max() - 1e-9 * abs(values.max())))
-
-
-def credible_set(probabilities: np.ndarray, coverage: float = 0.95) -> np.ndarray:
-    """The fewest positions that hold `coverage`, likeliest first. Equals come in together."""
-    order = np.argsort(-probabilities.round(9), kind="stable")
-    last = order[
-        min(int(np.searchsorted(np.cumsum(probabilities[order]), coverage)), len(order) - 1)
-    ]
-    return order[probabilities[order] >= probabilities[last] * (1 - 1e-6)]

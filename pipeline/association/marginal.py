@@ -1,4 +1,9 @@
-"""Every predictor's marginal test, in float64, a few blocks at a time."""
+"""Every predictor's marginal test, in float64, a few blocks at a time.
+
+    chi2 = (x'Py)^2 / (s2 x'Px)        P: from the GRM of the other chromosomes
+
+Leaving one chromosome out (LOCO; Yang et al. 2014) keeps a variant from competing with itself.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -7,7 +12,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..engine.engine import Engine, Gathered, Plan, Step, ask
+from ..engine.engine import Engine
+from ..engine.plan import Gathered, Plan, Step, ask
 from ..null.joint import JointFit, Picks
 from ..null.lmm.grm import GenotypeGRM, MatrixGRM
 from ..null.lmm.model import MixedModel

@@ -11,7 +11,7 @@ from functools import lru_cache, partial
 import numpy as np
 from xxhash import xxh3_128_hexdigest
 
-from ..engine.engine import Gathered, Plan, Step, ask
+from ..engine.plan import Gathered, Plan, Step, ask
 from ..screening.block import Block
 from ..screening.probes import Probes
 from ..screening.query import Query, combine

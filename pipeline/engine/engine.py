@@ -1,12 +1,8 @@
-"""Run plans over a data set, so that all their steps share each pass.
+"""Run plans over a data set, so that all their steps share each pass. It knows no statistics."""
 
-A plan is a generator. It yields the steps of one round and is sent their results. Plans know
-nothing of Dask; the engine knows nothing of statistics.
-"""
-
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -19,8 +15,7 @@ from ..runs.cluster import check_versions, cluster_errors
 from ..runs.folder import Saved
 from ..runs.memory import Capacity, step_bytes
 from ..screening.block import Block, InfiniteValueError
-from ..screening.candidates import Candidates, rank
-from ..screening.columns import Columns
+from ..screening.candidates import Candidates
 from ..screening.graph import Layout, gather_graph, scan_graph
 from ..screening.query import NotDosagesError, Query
 from ..screening.reduction import Reduction, reduction_graph
@@ -28,93 +23,10 @@ from ..screening.runner import Runner, single_blas_thread
 from ..screening.scan import Scan, merge_all
 from ..solvers.jit.compiled import announcing
 from ..sources.base import Dataset
+from .plan import Gathered, Plan, Step
 
 T = TypeVar("T")
-MAX_HELD, MAX_SAVED = 4 << 10, 256 << 20  # bytes of one visit's result
-
-
-@dataclass(frozen=True)
-class Gathered:
-    """What a step's `solve` receives, on a worker."""
-
-    index: np.ndarray  # the data's columns, ascending: the carried and the distinct candidates
-    block: Block
-    step: "Step"
-    candidates: Candidates | None
-    _columns: list[Columns] = field(default_factory=list)
-
-    def columns(self, rows: np.ndarray) -> Columns:
-        """Over the step's own rows."""
-        if not self._columns:
-            self._columns.append(Columns(self.block, rows))
-        return self._columns[0]
-
-    @property
-    def found(self) -> Candidates:
-        assert self.candidates is not None
-        return self.candidates
-
-    @property
-    def carried(self) -> np.ndarray:
-        return np.searchsorted(self.index, self.step.carry)
-
-    @cached_property
-    def ranked(self) -> tuple[np.ndarray, np.ndarray]:
-        """Positions of the new predictors, strongest first, and their float64 scores."""
-        query = self.step.query
-        assert query is not None
-        scores = self.columns(query.rows).scores(query)[0]
-        scores[self.carried] = np.nan
-        order = rank(scores)[: max(query.size - len(self.step.carry), 0)]
-        return order, scores[order]
-
-
-@dataclass(frozen=True)
-class Step:
-    """Scan for `query`, if there is one; gather its candidates and `carry`; call `solve`."""
-
-    query: Query | None
-    solve: Callable[[Gathered], Any]
-    carry: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
-
-
-Plan = Generator[Sequence[Step | Reduction], list[Any], T]
-
-
-def ask(steps: Sequence[Step | Reduction]) -> Plan[list[Any]]:
-    """One round. A step's failure is raised here, in the plan that it belongs to."""
-    results = yield steps
-    for result in results:
-        if isinstance(result, ValueError):
-            raise result
-    return results
-
-
-def on_worker(function: Callable[..., T], *arguments: Any) -> Plan[T]:
-    """Work that needs no data, as a task, so that many traits' runs side by side."""
-    [result] = yield from ask([Step(None, partial(_without_data, function, arguments))])
-    return result
-
-
-def _without_data(function: Callable[..., T], arguments: tuple, _: Gathered) -> T:
-    return function(*arguments)
-
-
-def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:
-    """Advance plans in step with each other."""
-    outcomes: list[Any] = [None] * len(plans)
-    replies: dict[int, Any] = dict.fromkeys(range(len(plans)))
-    while True:
-        asked = {}
-        for i, reply in replies.items():
-            try:
-                asked[i] = plans[i].send(reply)
-            except StopIteration as stop:
-                outcomes[i] = stop.value
-        if not asked:
-            return outcomes
-        results = iter((yield [step for steps in asked.values() for step in steps]))
-        replies = {i: [next(results) for _ in steps] for i, steps in asked.items()}
+MAX_HELD, MAX_SAVED = 4 << 10, 256 << 20  # bytes of one reduction's result
 
 
 def _solve(step: Step, index: np.ndarray, candidates: Candidates | None, block: Block) -> Any:

@@ -16,7 +16,8 @@ def with_intervals(effects: Effects, joint: JointFit, threshold: float) -> Effec
 
     A predictor was selected for a chi-square above `threshold`, which exaggerates a borderline
     effect. So the end nearer zero is that of the interval conditional on passing, where that is
-    further out.
+    further out: the mean m at which  P(Z > z | |Z| > cutoff) = 0.025  for Z ~ N(m, 1)  (Lee et al.
+    2016).
     """
     picks, (coef, errors) = joint.picks, joint.effects
     if joint.df is not None:
@@ -30,7 +31,7 @@ def with_intervals(effects: Effects, joint: JointFit, threshold: float) -> Effec
 
 @strict
 def _lowest_means(z: np.ndarray, cutoff: float, out: np.ndarray) -> None:
-    """By bisection: the mean at which scores that pass the bar exceed z 2.5% of the time."""
+    """By bisection: the mean at which scores that pass the cutoff exceed z 2.5% of the time."""
     for j in range(len(z)):
         cut, low, high = z[j] if z[j] < cutoff else cutoff, -2 - z[j], z[j] - Z_975
         for _ in range(40):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.engine import Plan, on_worker
+from ..engine.plan import Plan, on_worker
 from ..null.joint import JointFit, Picks, max_unpacked
 from ..null.model import NullModel
 from ..records import Loci, Regions
@@ -13,9 +13,10 @@ from ..screening.block import stack
 from ..screening.columns import Columns
 from ..selection.search import support_limit
 from ..selection.significance import significant
-from ..solvers.subsets import Threshold, credible_set
+from ..solvers.subsets import Threshold
 from ..solvers.tails.spa import neg_log10_p
 from ..sources.base import Dataset
+from .credible_sets import credible_set, pips
 from .neighbours import SHOWN, Neighbourhood, neighbourhoods
 
 DRAWN = 500  # points of a regional plot, besides the set
@@ -96,7 +97,7 @@ def _resolve(
         leads.append(pool.take(members))
         if not members:
             continue
-        table, posteriors = regression.replacements(members), regression.posteriors(members)
+        table, posteriors = regression.replacements(members), pips(regression, members)
         r2 = (pool.values[members] @ pool.values.T / pool.values.shape[1]) ** 2
         for i, member in enumerate(members):
             nearest = around[

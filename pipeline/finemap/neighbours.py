@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.engine import Plan, ask
+from ..engine.plan import Plan, ask
 from ..null.joint import JointFit, max_unpacked
 from ..null.lmm.grm import usable
 from ..options import Options

@@ -7,7 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ..engine.engine import Engine, Plan, together
+from ..engine.engine import Engine
+from ..engine.plan import Plan, together
 from ..errors import RunError, SisnetError, count, some
 from ..messages import Messages
 from ..null.lmm.grm import GenotypeGRM, Kinship

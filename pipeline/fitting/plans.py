@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..association.threshold import independent_share, threshold_at
-from ..engine.engine import Plan, on_worker
+from ..engine.plan import Plan, on_worker
 from ..finemap.intervals import with_intervals
 from ..finemap.loci import find_loci
 from ..null.joint import JointFit, Picks
@@ -25,7 +25,7 @@ from ..solvers.criteria import Criterion
 from ..solvers.subsets import Threshold
 from ..sources.base import Dataset
 from .stability import stability
-from .training_summary import reviewed
+from .training_summary import with_training_summary
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Task:
             return screen(null)
         if self.name == "stability":
             return stability(null, partial(self.tuner, overview=False), **self.settings)
-        return reviewed(null.trait, self._fit(null))
+        return with_training_summary(null.trait, self._fit(null))
 
     def tuner(self, null: NullModel, overview: bool = True) -> Tuner:
         if null.options.criterion == "cv":
@@ -59,8 +59,8 @@ class Task:
             )
             model = history.finish((yield from tuner.describe(joint)), copies)
             effects = with_intervals(model.effects, joint, cutoff)
-            whole = yield from polygenic(null, joint.picks.column)
-            return replace(model, effects=effects, loci=loci, regions=regions, polygenic=whole)
+            score = yield from polygenic(null, joint.picks.column)
+            return replace(model, effects=effects, loci=loci, regions=regions, polygenic=score)
         assert model is not None and model.tuning is not None
         criterion = model.tuning.criterion
         model = history.finish(model, {})

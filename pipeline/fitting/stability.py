@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..engine.engine import Gathered, Plan, Step, ask, together
+from ..engine.plan import Gathered, Plan, Step, ask, together
 from ..null.model import NullModel
 from ..records import Stability, TraitResult
 from ..selection.rescreen import Tuner, rescreen

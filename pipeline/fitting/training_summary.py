@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from ..engine.engine import Gathered, Plan, Step, ask
+from ..engine.plan import Gathered, Plan, Step, ask
 from ..families.base import Review
 from ..records import TraitResult
 from ..traits.trait import Trait
 
 
-def reviewed(trait: Trait, fit: Plan[TraitResult]) -> Plan[TraitResult]:
+def with_training_summary(trait: Trait, fit: Plan[TraitResult]) -> Plan[TraitResult]:
     model = yield from fit
     if not trait.response.reviews:
         return model

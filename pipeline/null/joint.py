@@ -1,7 +1,11 @@
 """A trait's unpenalised fit on a few predictors, as a whitened linear model, and its tests.
 
 A family with a link is linearised at the fit, as in reweighted least squares. So one model serves
-every family, with or without a polygenic term.
+every family, with or without a polygenic term. It is generalised least squares (Aitken 1935):
+
+    b = (X'V^-1 X)^-1 X'V^-1 y        P = V^-1 - V^-1 X (X'V^-1 X)^-1 X'V^-1
+
+and another predictor x has the score x'Py, with variance s2 x'Px (Chen et al. 2016).
 """
 
 from dataclasses import dataclass, replace
@@ -15,9 +19,10 @@ from ..screening.columns import Columns
 from ..solvers.subsets import Regression
 from ..solvers.tails.spa import looks_normal
 from ..traits.trait import Trait
+from .newton import maximise
 from .reml import Covariance
 
-PRIOR_SD = 5.0  # of a standardised effect on a linked scale: it keeps a separated fit finite
+PRIOR_SD = 5.0  # of a standardised effect under a link: it keeps a separated fit finite
 MAX_REFITS = 25  # of the largest effects; leaving another out takes one Newton step
 DENSE_VALUES = 40_000_000  # that the candidates of a subset search may take
 
@@ -101,30 +106,12 @@ class JointFit:
     def _maximised(
         cls, trait: Trait, picks: Picks, offset: np.ndarray | float, start: np.ndarray | None = None
     ) -> Self:
-        """By Newton's method, halving any step that does not gain."""
-        family, coef = trait.response, np.append(trait.null.coef, np.zeros(len(picks.column)))
         now = cls.at(trait, picks, trait.null_linear + offset, offset)
-        design = now.design
-        if start is not None:
-            now = cls.at(trait, picks, (coef := start) @ design + offset, offset)
-
-        def loss(values: np.ndarray) -> float:
-            return trait.response.deviance(values @ design + offset) + now.ridge @ values**2
-
-        for _ in range(50 * trait.response.linked):
-            if family.coupled:
-                linear = coef @ design + offset
-                gradient = design @ family.residual(linear) - now.ridge * coef
-                step = family.information(linear).inverse(design, now.ridge) @ gradient
-            else:
-                step = now.coef - coef
-            before = loss(coef)
-            while (after := loss(coef + step)) > before + 1e-9 and np.abs(step).max() > 1e-9:
-                step /= 2
-            now = cls.at(trait, picks, (coef := coef + step) @ design + offset, offset)
-            if before - after < 1e-7:
-                break
-        return now
+        if now.df is not None:  # least squares needs no steps
+            return now
+        start = np.append(trait.null.coef, 0 * picks.means) if start is None else start
+        coef = maximise(trait.response, now.design, now.ridge, offset, start)
+        return cls.at(trait, picks, coef @ now.design + offset, offset)
 
     @property
     def n_fixed(self) -> int:
@@ -250,8 +237,10 @@ class JointFit:
 
     @cached_property
     def tests(self) -> Tests:
-        """With a link, Wald's test loses a very strong effect, so each pick gets a score test too.
+        """Wald's (b / se)^2, and the test that decides, whose tail is then corrected by the SPA.
 
+        Without a link that is the t test. With one, Wald's test loses a very strong effect (Hauck
+        and Donner 1977), so it is the score test  (x'u)^2 / x'Hx  at the fit without the pick.
         Holding the polygenic part fixed overstates that by the ratio of the two informations.
         """
         family, (coef, errors) = self.trait.response, self.effects
@@ -314,7 +303,7 @@ class JointFit:
         return self.df is None or not looks_normal(self.errors)
 
     def failing_spa(self, values: np.ndarray, gains: np.ndarray, cutoff: float) -> np.ndarray:
-        """Which other predictors are near the bar or over it only by their normal tails."""
+        """Which other predictors are near the cutoff or over it only by their normal tails."""
         at = np.flatnonzero(gains > cutoff / 2)
         if not (len(at) and self.irregular):
             return at[:0]
@@ -338,13 +327,13 @@ class JointFit:
         """Scores with exact numerators. Denominators take the covariance from its leading
         directions, and are conditional on the first `n_picks`.
         """
-        rough, n_rows = self.covariance.leading(n_directions), len(self.response)
-        sqrt_weights = np.ones(n_rows) if rough.sqrt_weights is None else rough.sqrt_weights
-        terms = np.linalg.qr(rough.whiten(self.design[: self.n_fixed + n_picks]).T)[0].T
-        directions = rough.vectors.reshape(-1, n_rows) * sqrt_weights
-        directions *= np.sqrt(np.maximum(rough.rest - rough.shrinkage**2, 0))[:, None]
-        basis = np.vstack([directions, rough.unwhiten(terms)])
-        return Scoring(self.score / self.length, basis, rough.rest * sqrt_weights**2)
+        leading, n_rows = self.covariance.leading(n_directions), len(self.response)
+        sqrt_weights = np.ones(n_rows) if leading.sqrt_weights is None else leading.sqrt_weights
+        terms = np.linalg.qr(leading.whiten(self.design[: self.n_fixed + n_picks]).T)[0].T
+        directions = leading.vectors.reshape(-1, n_rows) * sqrt_weights
+        directions *= np.sqrt(np.maximum(leading.rest - leading.shrinkage**2, 0))[:, None]
+        basis = np.vstack([directions, leading.unwhiten(terms)])
+        return Scoring(self.score / self.length, basis, leading.rest * sqrt_weights**2)
 
     @property
     def length(self) -> float:

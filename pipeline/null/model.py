@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..engine.engine import Gathered, Plan
+from ..engine.plan import Gathered, Plan
 from ..families.base import Scoring
 from ..options import Options
 from ..records import Heritability

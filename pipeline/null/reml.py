@@ -91,7 +91,10 @@ class Reml(NamedTuple):
     df: float | None  # None if the error variance is 1
 
     def deviance(self, ratio: float) -> float:
-        """Minus twice the restricted log-likelihood, less a constant."""
+        """Minus twice the restricted log-likelihood (Patterson and Thompson 1971), less a constant:
+
+        log|V| + log|X'V^-1 X| + df log(y'Py)        or + y'Py, if the error variance is 1
+        """
         scaled = self.coordinates / np.sqrt(1 + ratio * self.values)
         gram = scaled @ scaled.T
         gram[np.diag_indices(len(gram))] += np.append(self.ridge, 1e-12 * gram[-1, -1])
@@ -109,7 +112,10 @@ class Reml(NamedTuple):
         return float(shares[at] / (1 - shares[at]))
 
     def standard_error(self, ratio: float) -> float:
-        """Of the ratio, from the expected information; that stays positive at the bounds."""
+        """Of the ratio, from the expected information, which stays positive at the bounds:
+
+        (tr(PKPK) - tr(PK)^2 / df) / 2        (Searle, Casella and McCulloch 1992)
+        """
         weights = 1 / (1 + ratio * self.values)
         terms, slope = self.coordinates[:-1] * np.sqrt(weights), self.values * weights
         gram = terms @ terms.T + np.diag(self.ridge)
@@ -123,7 +129,9 @@ class Reml(NamedTuple):
 
 
 class RatioGrid:
-    """Each predictor's partial correlation at its own REML ratio, from a complete covariance.
+    """Each predictor's partial correlation at its own REML ratio, from a complete covariance:
+
+        x'Py / sqrt(x'Px y'Py)        (GEMMA's Wald test; Zhou and Stephens 2012)
 
     Every predictor is scored at each ratio of a grid, by two matrix products, and a parabola
     through the best three finds its minimum.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.engine import Plan, ask
+from ..engine.plan import Plan, ask
 from ..screening.block import Block
 from ..screening.reduction import Reduction
 from ..traits.trait import Trait
@@ -15,7 +15,7 @@ from ..traits.trait import Trait
 N_FOLDS = 5
 
 
-class Learned(NamedTuple):
+class Score(NamedTuple):
     """A linear model of the trait's values, and its predictions of samples that it had not seen."""
 
     fixed: np.ndarray  # of `fixed_terms`

@@ -46,6 +46,9 @@ def update_tile(
 ) -> None:
     """Move each `coef` in turn to its posterior mean, given Z'r in `scores`, which is used up.
 
+        b = s sum_k(w_k c_k)        c_k = v_k / (1 + v_k)        s = z'r + b
+        w_k ~ f_k exp(s^2 c_k / 2) / sqrt(1 + v_k)        (Carbonetto and Stephens 2012)
+
     A fit's Gram matrix is taken as its share of the samples times `gram`. That only affects the
     speed of convergence. `precision` gets that of the one normal prior that would shrink as much.
     """

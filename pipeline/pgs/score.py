@@ -9,17 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..engine.engine import Plan
+from ..engine.plan import Plan
 from ..families import general
-from ..families.base import Family, fixed_terms
+from ..families.base import fixed_terms
 from ..null.joint import Picks
 from ..null.lmm.grm import GenotypeGRM
 from ..null.lmm.model import MixedModel
 from ..null.model import NullModel
+from ..null.newton import maximise
 from ..records import Polygenic
 from ..selection.describe import empty_model
 from ..traits.trait import Trait
-from .holdout import Learned
+from .holdout import Score
 from .shortlist import by_shortlist
 from .variational import by_sweeps
 
@@ -38,80 +39,60 @@ def polygenic(null: NullModel, selected: np.ndarray) -> Plan[Polygenic | None]:
         values = family.residual(trait.null_linear) if family.companion else family.y
         null = replace(null, trait=replace(trait, response=general(values)))
     joint = yield from null.fit(Picks.none(trait))
-    choice, seed = kinship.choice(trait.rows)[0], null.options.seed
+    variants, seed = kinship.variants(trait.rows)[0], null.options.seed
     if null.exact:
-        learned = yield from by_shortlist(trait, joint, choice, kinship.data, seed)
+        score = yield from by_shortlist(trait, joint, variants, kinship.data, seed)
     else:
-        learned = yield from by_sweeps(trait, joint, choice, kinship.data, seed, selected)
-    fixed, slope = learned.fixed, 1.0
+        score = yield from by_sweeps(trait, joint, variants, kinship.data, seed, selected)
+    fixed, slope = score.fixed, 1.0
     if trait.response.linked:
-        fixed, slope, unseen = _calibrated(trait, null.trait, learned)
-        learned = learned._replace(unseen=unseen) if trait.response.companion else learned
-    base, arrays = empty_model(trait, fixed), (slope * learned.weight, learned.mean, learned.sd)
-    return Polygenic(
-        base.intercept, base.covariates, learned.prior, _skill(whole, learned), *arrays
-    )
+        fixed, slope, unseen = _calibrated(trait, null.trait, score)
+        score = score._replace(unseen=unseen) if trait.response.companion else score
+    base, arrays = empty_model(trait, fixed), (slope * score.weight, score.mean, score.sd)
+    return Polygenic(base.intercept, base.covariates, score.prior, _skill(whole, score), *arrays)
 
 
-def _skill(trait: Trait, learned: Learned) -> dict[str, float]:
+def _skill(trait: Trait, score: Score) -> dict[str, float]:
     """Under a link, by ranks if the family has such a measure: calibration hardly changes them."""
     family, y = trait.response, trait.response.y
-    held = family.subset(np.concatenate(learned.folds))
-    skill = held.ranking_skill(learned.unseen)
+    held = family.subset(np.concatenate(score.folds))
+    skill = held.ranking_skill(score.unseen)
     if not family.linked:
-        means = np.concatenate([np.full(len(f), np.delete(y, f).mean()) for f in learned.folds])
-        skill[family.skill] = 1 - held.deviance(learned.unseen) / held.deviance(means)
+        means = np.concatenate([np.full(len(f), np.delete(y, f).mean()) for f in score.folds])
+        skill[family.skill] = 1 - held.deviance(score.unseen) / held.deviance(means)
     elif not skill:
-        skill[family.skill] = held.accuracy(learned.unseen, family.baseline()).value
+        skill[family.skill] = held.accuracy(score.unseen, family.baseline()).value
     return {name: value for name, value in skill.items() if np.isfinite(value)}
 
 
-def _calibrated(
-    trait: Trait, linear: Trait, learned: Learned
-) -> tuple[np.ndarray, float, np.ndarray]:
+def _calibrated(trait: Trait, linear: Trait, score: Score) -> tuple[np.ndarray, float, np.ndarray]:
     """The fixed terms' coefficients, the slope of what the score adds to the covariates' fit, and
     the held-out samples' linear scores.
 
     The covariates keep their null fit, which saw every sample, but for a common stretch. What the
     held-out samples would change in it without the score is their own noise, and is taken off.
     """
-    terms, at = fixed_terms(trait.null.basis), np.concatenate(learned.folds)
+    terms, at = fixed_terms(trait.null.basis), np.concatenate(score.folds)
     plain = []
-    for fold in learned.folds:
+    for fold in score.folds:
         design, y = np.delete(terms, fold, axis=1), np.delete(linear.response.y, fold)
         gram = design @ design.T + 1e-6 * np.eye(len(design))
         plain.append(np.linalg.solve(gram, design @ y) @ terms[:, fold])
     offset, held = trait.null.coef @ terms, trait.response.subset(at)
     usual = 1 / float(trait.response.variances(offset).mean())  # the slope for a weak score
-    added = usual * (learned.unseen - np.concatenate(plain))
+    added = usual * (score.unseen - np.concatenate(plain))
     design = np.array([np.ones(len(at)), offset[at] - trait.null.coef[0], added])
     repeats = len(at) / len(np.unique(at))
     ridge = repeats * np.array([0.1, 4.0, 2.0])
-    shift, stretch, more = _fit(held, design, offset[at] + added, ridge)
+    shift, stretch, more = maximise(held, design, ridge, offset[at] + added, np.zeros(3))
     if more <= -1:  # the score is worse than nothing
         return trait.null.coef, 0.0, offset[at]
-    noise, slope = _fit(held, design[:2], offset[at], ridge[:2]), usual * (1 + more)
+    noise = maximise(held, design[:2], ridge[:2], offset[at], np.zeros(2))
+    slope = usual * (1 + more)
     fixed = trait.null.coef * (1 + stretch - noise[1])
     fixed[0] = trait.null.coef[0] + shift - noise[0]
     return (
-        fixed + slope * (learned.fixed - linear.null.coef),
+        fixed + slope * (score.fixed - linear.null.coef),
         slope,
         fixed @ terms[:, at] + (1 + more) * added,
     )
-
-
-def _fit(family: Family, design: np.ndarray, offset: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-    """Penalised maximum likelihood, by Newton's method with the best of a few step lengths."""
-
-    def loss(values: np.ndarray) -> float:
-        return family.deviance(offset + values @ design) + ridge @ values**2
-
-    coef = np.zeros(len(design))
-    for _ in range(50):
-        linear = offset + coef @ design
-        hessian = family.information(linear).between(design, design) + np.diag(ridge)
-        step = np.linalg.solve(hessian, design @ family.residual(linear) - ridge * coef)
-        coef = min((coef + t * step for t in (1, 0.3, 0.03)), key=loss)
-        if np.abs(step).max() < 1e-7:
-            break
-    return coef

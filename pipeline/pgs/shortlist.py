@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.engine import Gathered, Plan, Step, ask, on_worker
+from ..engine.plan import Gathered, Plan, Step, ask, on_worker
 from ..families.base import fixed_terms
 from ..null.joint import JointFit, Picks
-from ..null.lmm.grm import Choice, usable
+from ..null.lmm.grm import GrmVariants, usable
 from ..null.reml import Covariance
 from ..screening.block import Block
 from ..screening.kernels.layout import PANEL
@@ -22,7 +22,7 @@ from ..screening.products import Standardised, Vectors
 from ..screening.reduction import Reduction
 from ..sources.base import Dataset
 from ..traits.trait import Trait
-from .holdout import N_FOLDS, Learned, deal, each_block, spreads
+from .holdout import N_FOLDS, Score, deal, each_block, spreads
 from .spike_slab import Moments, posterior, widths_of
 
 SIZE, SWEEPS, FOLD_SWEEPS = 200, 600, 200
@@ -87,8 +87,8 @@ class _Blend(NamedTuple):
 
 
 def by_shortlist(
-    trait: Trait, joint: JointFit, choice: Choice, data: Dataset, seed: int
-) -> Plan[Learned]:
+    trait: Trait, joint: JointFit, variants: GrmVariants, data: Dataset, seed: int
+) -> Plan[Score]:
     """`joint` is the linear mixed model with no picks."""
     n_rows, y, unit = len(trait.rows), joint.response, joint.trait.null.residual.std()
     folds = deal(trait, N_FOLDS * min(-(-HELD_OUT // n_rows), 3), seed)
@@ -98,19 +98,19 @@ def by_shortlist(
     probes = Vectors(
         np.vstack([ridge.scores, scoring.basis]), trait.rows, data.n_samples, data.packed
     )
-    rank = partial(_rank, choice, probes, len(ridge.scores), float(scoring.weights[0]))
+    rank = partial(_rank, variants, probes, len(ridge.scores), float(scoring.weights[0]))
     [best] = yield from ask([Reduction(rank, _better, _Best._make)])
     solve = partial(_blend, joint, ridge, folds, best, seed)
     [blend] = yield from ask([Step(None, solve, np.unique(best.column))])
     dual = Vectors(blend.dual[None], trait.rows, data.n_samples, data.packed)
-    found = yield from each_block(partial(_background, choice, dual))
+    found = yield from each_block(partial(_background, variants, dual))
     weight, mean, sd, in_kinship = map(np.concatenate, zip(*found, strict=True))
     weight *= n_rows / in_kinship.sum()
     weight[blend.column] += blend.coef
     fixed = unit * blend.fixed
     fixed[0] += y.mean()
     unseen = y[np.concatenate(folds)] - unit * blend.errors
-    return Learned(fixed, unit * weight, mean, sd, folds, unseen, blend.prior)
+    return Score(fixed, unit * weight, mean, sd, folds, unseen, blend.prior)
 
 
 def _ridge(joint: JointFit, folds: list[np.ndarray]) -> _Ridge:
@@ -128,7 +128,7 @@ def _ridge(joint: JointFit, folds: list[np.ndarray]) -> _Ridge:
 
 
 def _rank(
-    choice: Choice,
+    variants: GrmVariants,
     probes: Vectors,
     n_scores: int,
     rest: float,
@@ -136,8 +136,8 @@ def _rank(
     block: Block,
     start: int,
 ) -> _Best:
-    columns = Standardised(block, choice.rows)
-    kept = np.flatnonzero(usable(columns, choice.maf, choice.max_missing))
+    columns = Standardised(block, variants.rows)
+    kept = np.flatnonzero(usable(columns, variants.maf, variants.max_missing))
     products = columns.scores(probes)[:, kept]
     left = np.maximum(rest - np.sum(products[n_scores:] ** 2, axis=0), 1e-3 * rest)
     strength = (products[:n_scores] ** 2 / left).astype(np.float32)
@@ -231,9 +231,11 @@ def _trust(errors: np.ndarray, gains: np.ndarray, samples: np.ndarray) -> float:
     return float(np.clip(TRUST + (slope - TRUST) / (1 + variance / TRUST_SD**2), 0, 1))
 
 
-def _background(choice: Choice, dual: Vectors, block: Block, start: int) -> tuple[np.ndarray, ...]:
-    columns = Standardised(block, choice.rows)
-    used = usable(columns, choice.maf, choice.max_missing)
-    used &= (start + np.arange(len(block))) % choice.stride == 0
+def _background(
+    variants: GrmVariants, dual: Vectors, block: Block, start: int
+) -> tuple[np.ndarray, ...]:
+    columns = Standardised(block, variants.rows)
+    used = usable(columns, variants.maf, variants.max_missing)
+    used &= (start + np.arange(len(block))) % variants.stride == 0
     weight = np.where(used, columns.scores(dual)[0] * columns.scales, 0)
-    return weight, np.nan_to_num(columns.means), spreads(columns.scales, len(choice.rows)), used
+    return weight, np.nan_to_num(columns.means), spreads(columns.scales, len(variants.rows)), used

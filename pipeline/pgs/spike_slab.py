@@ -2,6 +2,8 @@
 
 An effect is zero or from one of several normal slabs. A Gibbs sampler draws the slabs' frequencies,
 the background's ratio and the error variance along with the effects, so that nothing is tuned.
+
+    y = X b + g + e        b_j ~ f_0 delta_0 + sum_k(f_k N(0, v_k))        (BSLMM; Zhou et al. 2013)
 """
 
 from typing import NamedTuple

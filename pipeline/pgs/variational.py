@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.engine import Plan, ask
+from ..engine.plan import Plan, ask
 from ..families.base import fixed_terms
 from ..null.joint import JointFit
-from ..null.lmm.grm import MAX_PREDICTORS, Choice, usable
+from ..null.lmm.grm import MAX_PREDICTORS, GrmVariants, usable
 from ..screening.block import Block
 from ..screening.products import Standardised, Vectors
 from ..screening.reduction import Reduction
@@ -22,7 +22,7 @@ from ..screening.tiled import TILE, Tiled
 from ..sources.base import Dataset
 from ..traits.trait import Trait
 from . import mixture
-from .holdout import N_FOLDS, Learned, deal, each_block, spreads
+from .holdout import N_FOLDS, Score, deal, each_block, spreads
 from .spike_slab import widths_of
 
 N_CHAINS = 4
@@ -118,12 +118,17 @@ def sweep_bytes(trait: Trait, n_features: int) -> int:
 
 
 def by_sweeps(
-    trait: Trait, joint: JointFit, choice: Choice, data: Dataset, seed: int, selected: np.ndarray
-) -> Plan[Learned]:
+    trait: Trait,
+    joint: JointFit,
+    variants: GrmVariants,
+    data: Dataset,
+    seed: int,
+    selected: np.ndarray,
+) -> Plan[Score]:
     """`joint` is the linear mixed model with no picks. The `selected` are never thinned out."""
     n_rows, y, ratio = len(trait.rows), joint.response, joint.covariance.ratio
-    folds = deal(trait, _n_folds(trait, data.n_features // choice.stride), seed)
-    found = yield from each_block(partial(_survey, choice, selected))
+    folds = deal(trait, _n_folds(trait, data.n_features // variants.stride), seed)
+    found = yield from each_block(partial(_survey, variants, selected))
     starts, parts, means, scales = zip(*found, strict=True)
     column = np.concatenate([start + part.at for start, part in zip(starts, parts, strict=True)])
     firsts = np.cumsum([0, *(len(part.at) for part in parts)]).tolist()
@@ -155,20 +160,20 @@ def by_sweeps(
     fixed = unit * fits.fixed(0, blend @ fits.left[: fits.n_priors])
     fixed[0] += y.mean()
     moments = np.nan_to_num(np.concatenate(means)), spreads(scale, n_rows)
-    return Learned(fixed, weight, *moments, folds, y[held] - unit * blend @ errors, _words(blend))
+    return Score(fixed, weight, *moments, folds, y[held] - unit * blend @ errors, _words(blend))
 
 
-def _survey(choice: Choice, selected: np.ndarray, block: Block, start: int) -> tuple:
-    whole, index = Standardised(block, choice.rows), start + np.arange(len(block))
-    wanted = (index % choice.stride == 0) | np.isin(index, selected)
-    at = np.flatnonzero(wanted & usable(whole, choice.maf, choice.max_missing))
+def _survey(variants: GrmVariants, selected: np.ndarray, block: Block, start: int) -> tuple:
+    whole, index = Standardised(block, variants.rows), start + np.arange(len(block))
+    wanted = (index % variants.stride == 0) | np.isin(index, selected)
+    at = np.flatnonzero(wanted & usable(whole, variants.maf, variants.max_missing))
     grams, kurtosis = [], np.empty(len(at))
     if len(at):
-        columns = _in_use(block, at, choice.rows)
+        columns = _in_use(block, at, variants.rows)
         for tile in columns.tiles:
             gram, kurtosis[tile] = columns.moments(tile)
             grams.append(gram[np.tri(len(gram), k=-1, dtype=bool)].astype(np.float16))
-    part = _Part(at, widths_of(kurtosis, len(choice.rows)), grams)
+    part = _Part(at, widths_of(kurtosis, len(variants.rows)), grams)
     return start, part, whole.means, whole.scales
 
 

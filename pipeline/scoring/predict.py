@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.engine import Engine, ask
+from ..engine.engine import Engine
+from ..engine.plan import ask
 from ..errors import SisnetError, count, some
 from ..families import family_named
 from ..messages import Messages

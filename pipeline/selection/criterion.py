@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..engine.engine import Gathered, Plan, Step, ask
+from ..engine.plan import Gathered, Plan, Step, ask
 from ..errors import count
 from ..null.joint import JointFit, Picks, max_unpacked
 from ..null.model import NullModel

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ..engine.engine import Gathered, Plan, Step, ask
+from ..engine.plan import Gathered, Plan, Step, ask
 from ..errors import SisnetError
 from ..families.base import fixed_terms
 from ..null.joint import Picks, max_unpacked

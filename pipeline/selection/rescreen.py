@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..engine.engine import Gathered, Plan
+from ..engine.plan import Gathered, Plan
 from ..errors import SisnetError
 from ..null.joint import JointFit, Picks
 from ..null.model import NullModel

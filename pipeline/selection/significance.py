@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from ..association.threshold import independent_share, threshold_at
-from ..engine.engine import Gathered, Plan, Step, ask, on_worker
+from ..engine.plan import Gathered, Plan, Step, ask, on_worker
 from ..null.joint import JointFit, Picks, max_unpacked
 from ..null.model import NullModel
 from ..options import USUAL_RATE
@@ -84,13 +84,13 @@ def significant(
         clear = chi_squares[failing] < 0.95 * cutoff  # a near miss may pass once those have gone
         failing = failing[clear] if clear.any() else failing
         inverse = joint.inverse[np.ix_(*[joint.n_fixed + failing] * 2)]
-        linked = inverse**2 > 0.04 * np.outer(inverse.diagonal(), inverse.diagonal())
-        dropped = failing[~np.tril(linked, -1).any(axis=1)]
+        correlated = inverse**2 > 0.04 * np.outer(inverse.diagonal(), inverse.diagonal())
+        dropped = failing[~np.tril(correlated, -1).any(axis=1)]
         picks = picks.take(np.delete(np.arange(len(chi_squares)), dropped))
 
 
 def _standing_alone(null: NullModel, joint: JointFit, threshold: Threshold) -> Plan[JointFit]:
-    """With few samples, borderline picks can lift each other over the bar by using up the residual
+    """With few samples, borderline picks can lift each other over the cutoff by using up the residual
     variance. So the weakest are removed in turn, and stay out if together they gain too little.
     """
     now, surplus = joint, 0.0
@@ -175,8 +175,8 @@ def _propose(
         first = first_screen(null, gathered, (order, scores))
         n_tests = share * first.counts.usable
     cutoff, order = null.relaxation * threshold_at(rate, n_tests), order[: null.size]
-    rough = trait.response.chi_square(scores[: null.size], len(trait.rows), len(trait.null.basis))
-    order = order[: max(FINALISTS, np.count_nonzero(rough > cutoff / 2))]
+    scanned = trait.response.chi_square(scores[: null.size], len(trait.rows), len(trait.null.basis))
+    order = order[: max(FINALISTS, np.count_nonzero(scanned > cutoff / 2))]
     if len(order) > max_unpacked(trait):
         order = spread(order, max_unpacked(trait))
     tests, held = joint.tests, joint.picks

@@ -16,7 +16,8 @@ from sisnet.association import threshold
 from sisnet.families.binomial import Binomial
 from sisnet.families.gaussian import Gaussian
 from sisnet.finemap import neighbours
-from sisnet.solvers.subsets import Regression, credible_set
+from sisnet.finemap.credible_sets import credible_set
+from sisnet.solvers.subsets import Regression
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -1,4 +1,9 @@
-"""K over a trait's samples, whole or as products. It is centred, with a mean diagonal of 1."""
+"""The genomic relationship matrix (GRM), or kinship, whole or as products:
+
+    K = Z Z' / p        Z: the p predictors, standardised over a trait's samples (Yang et al. 2011)
+
+It is centred, with a mean diagonal of 1. `GenotypeGRM.without` leaves a chromosome out (LOCO).
+"""
 
 from collections.abc import Callable
 from copy import copy
@@ -9,7 +14,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from xxhash import xxh3_128_hexdigest
 
-from ...engine.engine import Plan, ask, on_worker
+from ...engine.plan import Plan, ask, on_worker
 from ...errors import SisnetError
 from ...screening.block import Block
 from ...screening.products import Standardised, Vectors
@@ -28,7 +33,7 @@ ALWAYS_EXACT, PASSES_COST, NEVER_EXACT = 2_500, 4_500, 8_000
 
 
 def decompose(matrix: np.ndarray, sqrt_weights: np.ndarray | None = None) -> Arrays:
-    """Of diag(roots) K diag(roots), with the largest eigenvalue first."""
+    """Of W^1/2 K W^1/2, with the largest eigenvalue first."""
     scaled = matrix.copy()
     if sqrt_weights is not None:
         scaled *= sqrt_weights
@@ -91,7 +96,7 @@ class MatrixGRM:
         return (products[:-1] - products[:-1].mean(axis=1, keepdims=True)) / scale
 
 
-class Choice(NamedTuple):
+class GrmVariants(NamedTuple):
     """Which predictors make K, and over which of their samples."""
 
     rows: np.ndarray
@@ -137,22 +142,24 @@ class GenotypeGRM:
         cost = n_rows * (1 + 25 * n_rows * self.stride / self.data.n_features)
         return n_rows <= ALWAYS_EXACT or (n_rows <= NEVER_EXACT and cost < PASSES_COST)
 
-    def choice(self, rows: np.ndarray) -> tuple[Choice, np.ndarray]:
+    def variants(self, rows: np.ndarray) -> tuple[GrmVariants, np.ndarray]:
         """With the order that sorts the rows as this data has them."""
         theirs = rows if self.places is None else self.places[rows]
         order = np.argsort(theirs)
-        return Choice(theirs[order], self.maf, self.max_missing, self.stride, self.left_out), order
+        return GrmVariants(
+            theirs[order], self.maf, self.max_missing, self.stride, self.left_out
+        ), order
 
-    def _reduce(self, name: bytes, choice: Choice, *steps: Callable[..., Any]) -> Reduction:
-        key = xxh3_128_hexdigest(name + b"".join(np.asarray(part).tobytes() for part in choice))
+    def _reduce(self, name: bytes, variants: GrmVariants, *steps: Callable[..., Any]) -> Reduction:
+        key = xxh3_128_hexdigest(name + b"".join(np.asarray(part).tobytes() for part in variants))
         source = None if self.places is None else self.data
         return Reduction(steps[0], steps[1], steps[2], None, f"kinship-{key}", source)
 
     def whole(self, rows: np.ndarray, decomposed: bool) -> Plan[Arrays]:
-        choice, order = self.choice(rows)
+        variants, order = self.variants(rows)
         finish = partial(_finish_matrix, np.argsort(order), decomposed)
         name = order.tobytes() + bytes(decomposed)
-        reduction = self._reduce(name, choice, partial(_add_outer, choice), np.add, finish)
+        reduction = self._reduce(name, variants, partial(_add_outer, variants), np.add, finish)
         if (key := str(reduction.key)) not in self._last:
             [found] = yield from ask([reduction])
             self._last.clear()
@@ -160,11 +167,11 @@ class GenotypeGRM:
         return self._last[key]
 
     def times(self, rows: np.ndarray, vectors: np.ndarray) -> Plan[np.ndarray]:
-        choice, order = self.choice(rows)
-        laid_out = Vectors(vectors[:, order], choice.rows, self.data.n_samples, self.data.packed)
-        fold = partial(_add_product, choice, laid_out)
+        variants, order = self.variants(rows)
+        laid_out = Vectors(vectors[:, order], variants.rows, self.data.n_samples, self.data.packed)
+        fold = partial(_add_product, variants, laid_out)
         [found] = yield from ask(
-            [self._reduce(laid_out.data.tobytes(), choice, fold, _sum, _finish_product)]
+            [self._reduce(laid_out.data.tobytes(), variants, fold, _sum, _finish_product)]
         )
         return found["product"][:, np.argsort(order)]
 
@@ -184,9 +191,11 @@ def _scale(trace: float, n_rows: int) -> float:
     return float(trace) / n_rows
 
 
-def _add_outer(choice: Choice, total: np.ndarray | None, block: Block, start: int) -> np.ndarray:
-    _, columns, kept = choice.standardise(block, start)
-    n_rows, used = len(choice.rows), np.flatnonzero(kept)
+def _add_outer(
+    variants: GrmVariants, total: np.ndarray | None, block: Block, start: int
+) -> np.ndarray:
+    _, columns, kept = variants.standardise(block, start)
+    n_rows, used = len(variants.rows), np.flatnonzero(kept)
     total, step = np.zeros((n_rows, n_rows)) if total is None else total, TILE_VALUES // n_rows + 1
     for first in range(0, len(used), step):
         values = columns.values(used[first : first + step])
@@ -204,11 +213,11 @@ Sum = tuple[Vectors, int]  # Z Z'V so far, and of how many predictors
 
 
 def _add_product(
-    choice: Choice, vectors: Vectors, so_far: Sum | None, block: Block, start: int
+    variants: GrmVariants, vectors: Vectors, so_far: Sum | None, block: Block, start: int
 ) -> Sum:
     if so_far is None:
         so_far = vectors.zeros(), 0
-    at, columns, kept = choice.standardise(block, start)
+    at, columns, kept = variants.standardise(block, start)
     if len(at):
         columns.accumulate(columns.scores(vectors) * kept, so_far[0])
     return so_far[0], so_far[1] + int(kept.sum())

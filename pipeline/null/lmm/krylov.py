@@ -2,7 +2,9 @@
 
 One subspace serves every right-hand side and every ratio. Each pass adds the residuals of the
 solves that have not converged, so it is a block Krylov space, with K's Ritz vectors standing in for
-its eigenvectors. Random probes ride along until they have given K's spectrum, for the traces.
+its eigenvectors. Random probes ride along until they have given K's spectrum, for the traces:
+
+    tr f(K) = E z'f(K)z        z: random signs (Hutchinson 1989; Ubaru, Chen and Saad 2017)
 """
 
 from collections.abc import Callable
@@ -10,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from xxhash import xxh3_128_digest
 
-from ...engine.engine import Plan
+from ...engine.plan import Plan
 from ...errors import SisnetError
 from ...screening.kernels.layout import PANEL
 from ..reml import Covariance, Spectrum
@@ -26,7 +28,7 @@ Estimator = Callable[[np.ndarray, np.ndarray, Spectrum], float]  # coordinates, 
 
 
 class Subspace:
-    """For diag(roots) K diag(roots). `times` multiplies rows by K."""
+    """For W^1/2 K W^1/2. `times` multiplies rows by K."""
 
     def __init__(
         self,

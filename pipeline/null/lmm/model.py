@@ -1,4 +1,7 @@
-"""The null model with a polygenic term: REML, or penalised quasi-likelihood under a link."""
+"""The linear mixed model (LMM; Yu et al. 2006), by REML, or by PQL under a link:
+
+y = X b + g + e        var(g + e) = s2 (ratio K + I)        h2 = ratio / (1 + ratio)
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -6,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.engine import Gathered, Plan, on_worker
+from ...engine.plan import Gathered, Plan, on_worker
 from ...families.base import Scoring
 from ...records import Heritability
 from ...screening.query import Query
@@ -19,10 +22,11 @@ from ..reml import Covariance, Reml, Spectrum
 from ..workspace import Scaling
 from .grm import Kinship, decompose
 from .krylov import MAX_VALUES, Subspace
+from .pql import MAX_PQL_RATIO, conditional_mode, error_variance, weighted_terms
 
-MAX_RATIO, MAX_RATIO_BY_PASSES, MAX_LINKED_RATIO = 1e4, 99.0, 20.0
+MAX_RATIO, MAX_RATIO_BY_PASSES = 1e4, 99.0
 MAX_LINEARISATIONS = 8
-ROUGH_FROM = 600  # samples
+KRYLOV_FROM = 600  # samples
 SETTLED = 0.05  # the weighted root mean square change of the linear score
 
 
@@ -77,9 +81,12 @@ class MixedModel(NullModel):
             widened = trait.response.widened(state.linear, len(trait.null.coef))
             state.trait = self.like.trait if self.like else trait.weighted_as(widened)
         # Under a link each step would need its own decomposition, so only the last is exact.
-        roughly = trait.response.linked and self.exact and len(trait.rows) > ROUGH_FROM
+        by_krylov = trait.response.linked and self.exact and len(trait.rows) > KRYLOV_FROM
         for _ in range(MAX_LINEARISATIONS):
-            start, exact = JointFit.at(state.trait, picks, state.linear), self.exact and not roughly
+            start, exact = (
+                JointFit.at(state.trait, picks, state.linear),
+                self.exact and not by_krylov,
+            )
             joint = replace(start, covariance=(yield from self._covariance(start, also, exact)))
             if (sqrt_weights := joint.covariance.sqrt_weights) is None:
                 break
@@ -87,10 +94,10 @@ class MixedModel(NullModel):
                 sqrt_weights
             )
             if trait.response.dispersed and not self.like:
-                family = state.trait.response.rescaled(state.linear, _error_variance(joint))
+                family = state.trait.response.rescaled(state.linear, error_variance(joint))
                 moved = np.mean(np.abs(sqrt_weights**2 / family.variances(state.linear) - 1))
                 state.trait, change = trait.weighted_as(family), max(change, moved)
-            state.linear = joint.linear if change < SETTLED else _mode(joint)
+            state.linear = joint.linear if change < SETTLED else conditional_mode(joint)
             if change < SETTLED:
                 break
         if exact != self.exact:
@@ -102,8 +109,8 @@ class MixedModel(NullModel):
         self, start: JointFit, also: np.ndarray | None, exact: bool
     ) -> Plan[Covariance]:
         sqrt_weights, rows, state = start.covariance.sqrt_weights, self.trait.rows, self._state
-        vectors = _weighted(start)
-        most = MAX_LINKED_RATIO if start.df is None else MAX_RATIO if exact else MAX_RATIO_BY_PASSES
+        vectors = weighted_terms(start)
+        most = MAX_PQL_RATIO if start.df is None else MAX_RATIO if exact else MAX_RATIO_BY_PASSES
 
         def estimate(coordinates: np.ndarray, values: np.ndarray, spectrum: Spectrum) -> float:
             if self.like and not exact:
@@ -142,7 +149,7 @@ class MixedModel(NullModel):
     def heritability(self, joint: JointFit) -> Heritability:
         covariance, noise = joint.covariance, joint.trait.response.noise_variance()
         assert covariance.spectrum is not None
-        coordinates, ratio = _weighted(joint) @ covariance.vectors.T, covariance.ratio
+        coordinates, ratio = weighted_terms(joint) @ covariance.vectors.T, covariance.ratio
         df = self.trait.n - 1 if self.trait.response.dispersed else joint.df
         reml = Reml(coordinates, covariance.values, covariance.spectrum, joint.ridge, df)
         error = min(reml.standard_error(ratio) * noise / (ratio + noise) ** 2, 1.0)
@@ -210,47 +217,3 @@ class MixedModel(NullModel):
 def _times(matrix: np.ndarray, vectors: np.ndarray) -> Plan[np.ndarray]:
     yield from ()
     return vectors.astype(matrix.dtype) @ matrix
-
-
-def _weighted(joint: JointFit) -> np.ndarray:
-    """The design and then the centred response, times the roots of the weights."""
-    both = np.vstack([joint.design, joint.response - joint.response.mean()])
-    return both if joint.covariance.sqrt_weights is None else both * joint.covariance.sqrt_weights
-
-
-def _error_variance(joint: JointFit) -> float:
-    """By REML, together with the ratio. It is 1 if the weights have the right overdispersion."""
-    covariance, df = joint.covariance, max(len(joint.response) - len(joint.design), 1)
-    assert covariance.spectrum is not None
-    coordinates = _weighted(joint) @ covariance.vectors.T
-    reml = Reml(coordinates, covariance.values, covariance.spectrum, joint.ridge, df)
-    free = replace(joint, covariance=replace(covariance, ratio=reml.best(MAX_LINKED_RATIO)))
-    return float(np.clip(free.residual @ free.residual / df, 0.25, 4))
-
-
-def _mode(joint: JointFit) -> np.ndarray:
-    """Towards the penalised likelihood's maximum, with the ratio and the weights held.
-
-    These steps need no new decomposition. With g the polygenic part, the penalty is g'score.
-    """
-    family, sqrt_weights = joint.trait.response, joint.covariance.sqrt_weights
-    assert sqrt_weights is not None
-
-    def loss(linear: np.ndarray, coef: np.ndarray, score: np.ndarray) -> float:
-        return (
-            family.deviance(linear) + (linear - coef @ joint.design) @ score + joint.ridge @ coef**2
-        )
-
-    now = joint.linear, joint.coef, joint.score
-    for _ in range(25):
-        ahead = replace(joint, response=now[0] + family.residual(now[0]) / sqrt_weights**2)
-        steps = [b - a for a, b in zip(now, (ahead.linear, ahead.coef, ahead.score), strict=True)]
-        trials = [
-            tuple(a + t * step for a, step in zip(now, steps, strict=True))
-            for t in (0, 0.1, 0.3, 1, 2, 4)
-        ]
-        losses = [loss(*trial) for trial in trials]
-        now = trials[int(np.nanargmin(losses))]  # type: ignore[assignment]
-        if losses[0] - np.nanmin(losses) < 0.02:
-            break
-    return now[0]
