@@ -1,7 +1,8 @@
 """The errors a user can act on. Each message names the cause and the remedy."""
 
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any, SupportsIndex
 
@@ -12,6 +13,17 @@ class SisnetError(ValueError):
 
 class RunError(SisnetError):
     """The inputs may be fine, but the machine or the cluster failed. Finished work is kept."""
+
+
+@contextmanager
+def refusing(problem: str, advice: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Turn a library's errors of these `kinds` into ours, as "problem (its words). advice"."""
+    try:
+        yield
+    except (SisnetError, MemoryError):
+        raise
+    except kinds as error:
+        raise SisnetError(f"{problem} ({str(error).strip()}). {advice}".strip()) from None
 
 
 def require(module: str, extra: str, purpose: str) -> Any:

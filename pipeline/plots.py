@@ -57,20 +57,17 @@ def locus(result: View, locus: str | int, trait: str | None = None, ax: Axes | N
 
 def path(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
     """The last stage's standardised coefficients as l1 falls, with the selected in colour."""
-    result._require_fit()
-    return draw(figures.path(result._run, result._model(trait)), ax)
+    return draw(figures.path(result._run, result._fitted(trait)), ax)
 
 
 def criterion(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
     """The lowest value of the criterion at each model size, a line for each l2."""
-    result._require_fit()
-    return draw(figures.criterion(result._run, result._model(trait)), ax)
+    return draw(figures.criterion(result._run, result._fitted(trait)), ax)
 
 
 def coefficients(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
     """The largest effects, with their 95% intervals."""
-    result._require_fit()
-    return draw(figures.coefficients(result._run, result._model(trait)), ax)
+    return draw(figures.coefficients(result._run, result._fitted(trait)), ax)
 
 
 def stability(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
@@ -83,8 +80,7 @@ def survival(result: View, trait: str | None = None, ax: Axes | None = None) -> 
 
     The score was fitted to these samples, so the curves lie further apart than in new ones.
     """
-    result._require_fit()
-    return draw(figures.survival(result._run, result._model(trait)), ax)
+    return draw(figures.survival(result._run, result._fitted(trait)), ax)
 
 
 def simulation(table: Any, ax: Axes | None = None) -> Axes:

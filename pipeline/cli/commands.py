@@ -11,6 +11,7 @@ from ..errors import SisnetError, count, size_text
 from ..files import local_path, refuse_existing
 from ..messages import Messages
 from ..options import COMPANIONS, in_range
+from ..results.export import export as write_scores
 from ..results.report import write_report
 from ..results.tsv import write_tsv
 from ..runs.cluster import connect
@@ -81,13 +82,13 @@ def convert(args: Namespace) -> None:
 
 def predict(args: Namespace) -> None:
     from ..scoring.predict import Scorer
-    from ..scoring.skill import in_words
+    from ..scoring.skill import Truth, in_words
 
     for option in ("trait", "event"):
         if getattr(args, option) and not args.pheno:
             raise SisnetError(f"--{option} names a column of --pheno: give that too.")
     result, out, messages = api.load(args.result), local_path(args.out), Messages(args.quiet)
-    scores = result._scores(result._run, args.sparse_only, messages)
+    scores = result._scores(args.sparse_only, messages)
     inputs = result._read(args.input, args.covar, args.pheno, _cluster_files(args))
     inputs.guard(out)
     refuse_existing(out, args.overwrite)
@@ -96,7 +97,7 @@ def predict(args: Namespace) -> None:
     scorer = Scorer(scores, data, messages, any_samples=True)
     offsets, truth = scorer.offsets(args.offset, args.pheno, args.covar), None
     if args.pheno and (args.trait or not scorer.only_offsets(args.pheno, args.offset)):
-        truth = scorer.truth(args.pheno, args.trait, args.covar, **_given(args, *COMPANIONS))
+        truth = Truth(scorer, args.pheno, args.trait, args.covar, **_given(args, *COMPANIONS))
     with _client(args) as client:
         linear = scorer.linear(args.covar, client)
     write_tsv(out, scorer.table(linear + offsets))
@@ -107,8 +108,10 @@ def predict(args: Namespace) -> None:
 
 
 def export(args: Namespace) -> None:
-    choices = args.format, args.trait, args.genome_build, args.overwrite, args.sparse_only
-    intercept, centred = api.load(args.result)._export(args.out, *choices)
+    result = api.load(args.result)
+    scores, out = result._score_of(args.trait, args.sparse_only), local_path(args.out)
+    choices = args.format, args.genome_build, args.overwrite
+    intercept, centred = write_scores(scores, out, *choices, result._read())
     print(f"Wrote {args.out}. Add the intercept, {intercept!r}, to its summed scores.")
     if args.format == "plink2":
         weights, frequencies = (shlex.quote(f"{args.out}{end}") for end in ("", ".afreq"))

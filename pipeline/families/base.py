@@ -15,6 +15,14 @@ if TYPE_CHECKING:
     from ..solvers.glm import Information
 
 FEWEST_FOR_INTERVAL = 5  # samples
+MEASURE_NAMES = {
+    "r2": "R2",
+    "r2_of_covariates": "R2 of the covariates alone",
+    "auc": "AUC",
+    "c_index": "C-index",
+    "deviance_explained": "share of deviance explained",
+    "deviance_explained_of_covariates": "share explained by the covariates alone",
+}
 
 
 @dataclass(frozen=True)
@@ -142,6 +150,7 @@ class Family(ABC):
     effect: ClassVar[str] = "Coefficient"
     ratio: ClassVar[str | None] = None  # the name of a column of exp(coef)
     weight_type: ClassVar[str] = "beta"  # in the PGS Catalog
+    heritability_scale: ClassVar[str] = ""  # said after its standard error
     skill: ClassVar[str]  # the name of 1 - deviance / null deviance
     linked: ClassVar[bool]  # a link other than the identity, so no fixed Gram matrix and no rescale
     companion: ClassVar[str | None] = None  # which of `options.COMPANIONS` it takes
@@ -177,6 +186,11 @@ class Family(ABC):
     def ranked(self) -> Self:
         """After a rank-based inverse normal transform, where that has a meaning."""
         return self
+
+    @classmethod
+    def is_transformed_by(cls, transform: str | None) -> bool:
+        """Whether this value of --transform changes the trait's scale."""
+        return False
 
     def variances(self, linear: np.ndarray) -> Any:
         """Each sample's weight at a linear score. None if they are equal, and unknown."""

@@ -34,6 +34,10 @@ class Gaussian(Family):
         ranks = (np.cumsum(times) - (times - 1) / 2)[level]
         return type(self)(ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)))
 
+    @classmethod
+    def is_transformed_by(cls, transform: str | None) -> bool:
+        return transform == "rank"
+
     def cautions(self, null: NullFit) -> list[str]:
         z = null.residual / null.residual.std()
         skewness, kurtosis = np.mean(z**3), np.mean(z**4) - 3

@@ -14,6 +14,7 @@ from .base import Design, Family, NullFit, Scoring, fixed_terms
 
 class LikelihoodFamily(Family):
     skill, linked, least_residual = "deviance_explained", True, 1e-4
+    heritability_scale = ", on the scale of the linear score"
     evens_weights = False  # whether a rescan that is too large for any condition takes their mean
 
     @property

@@ -11,6 +11,7 @@ from ..records import Counts, Loci, Names, Run, TraitResult
 from ..screening import candidates
 
 Columns = dict[str, list[Any]]
+_NO_LOCI = Loci(*np.empty((5, 0), np.int64))
 
 
 def stacked(table: Callable[[TraitResult, Names], Columns], run: Run) -> Columns:
@@ -42,7 +43,7 @@ def coefficients(model: TraitResult, names: Names) -> Columns:
 
 
 def loci(model: TraitResult, names: Names) -> Columns:
-    found = model.loci or Loci(*np.empty((5, 0), np.int64))
+    found = model.loci or _NO_LOCI
     return {
         "locus": names.of(found.lead),
         "feature": names.of(found.column),
@@ -55,7 +56,7 @@ def loci(model: TraitResult, names: Names) -> Columns:
 
 def leads(model: TraitResult, names: Names) -> Columns:
     """A row a locus, for people."""
-    found = model.loci or Loci(*np.empty((5, 0), np.int64))
+    found = model.loci or _NO_LOCI
     sets = [np.flatnonzero(found.lead == lead) for lead in found.leads]
     first = np.array([members[0] for members in sets], np.intp)
     place = {k: v for k, v in names.variants(found.lead[first]).items() if k in ("chrom", "pos")}
@@ -116,8 +117,8 @@ def summary(model: TraitResult, names: Names) -> Columns:
     if about := model.heritability:
         row |= {"heritability": about.value, "heritability_se": about.se}
         row |= _fields(about, ("inflation_before", "inflation_after"))
-    if whole := model.polygenic:
-        row |= {"prior": whole.prior} | {f"expected_{k}": v for k, v in whole.skill.items()}
+    if pgs := model.polygenic:
+        row |= {"prior": pgs.prior} | {f"expected_{k}": v for k, v in pgs.skill.items()}
     return {name: [value] for name, value in (row | dict(model.measures)).items()}
 
 

@@ -38,12 +38,12 @@ def facts(values: Mapping[str, object]) -> str:
     return items and f'<p class="facts">{items}</p>'
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]], linked: bool = False) -> str:
-    """Without its empty columns. If `linked`, row i leads to the section of trait i."""
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], with_links: bool = False) -> str:
+    """Without its empty columns. `with_links`, row i leads to the section of trait i."""
     cells = [[escape(cell_text(value)) for value in row] for row in rows]
     shown = [j for j in range(len(header)) if any(row[j] for row in cells)]
     for i, row in enumerate(cells):
-        row[0] = f'<a href="#trait-{i}">{row[0]}</a>' if linked else f"<span>{row[0]}</span>"
+        row[0] = f'<a href="#trait-{i}">{row[0]}</a>' if with_links else f"<span>{row[0]}</span>"
     head = "".join(f"<th>{_heading(header[j])}</th>" for j in shown)
     body = "".join(f"<tr><td>{'<td>'.join([row[j] for j in shown])}</tr>" for row in cells)
     kind = "table long" if len(cells) > _LONG else "table"

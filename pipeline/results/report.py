@@ -35,13 +35,14 @@ def _overview_row(model: TraitResult, names: Names) -> layout.Columns:
     return row
 
 
-def _overview(run: Run, linked: bool) -> str:
+def _overview(run: Run, with_links: bool) -> str:
     """A row a trait, with what was found first. What all of them share is said once."""
     columns = {k: v for k, v in layout.stacked(_overview_row, run).items() if k not in _UNSHOWN}
     first = [name for name in _LEADING if name in columns]
     shared = {k: v[0] for k, v in columns.items() if k not in first and len(set(v)) == 1}
     names = first + [name for name in columns if name not in first and name not in shared]
-    return facts(shared) + table(names, zip(*map(columns.__getitem__, names), strict=True), linked)
+    rows = zip(*map(columns.__getitem__, names), strict=True)
+    return facts(shared) + table(names, rows, with_links)
 
 
 def _failures(run: Run) -> str:

@@ -16,9 +16,9 @@ from ..runs.inputs import Inputs
 from ..scoring.polygenic import Scores
 from ..scoring.weight_store import NAME, WeightStore
 from . import layout, report, storage, summary
-from .export import Intercepts, export
+from .export import export
 from .tsv import Table
-from .view import View
+from .view import View, detail
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -123,14 +123,14 @@ class Result(View):
 
     def path(self, trait: str | None = None) -> "DataFrame":
         """The last stage's coefficients at the chosen l2: a row an l1, a column a predictor."""
-        path = self._detail(self._model(trait).path)
+        path = detail(self._fitted(trait).path)
         table = frame(path.coef.copy())
         names = self._run.names.of(path.column)
         return table.set_axis(names, axis=1).set_axis(path.l1.copy()).rename_axis("l1")
 
     def criterion_curve(self, trait: str | None = None) -> "DataFrame":
         """The criterion's `value` at every model compared, with its penalties and `size`."""
-        curve = self._detail(self._model(trait).curve)
+        curve = detail(self._fitted(trait).curve)
         return frame({name: values for name, values in vars(curve).items() if values is not None})
 
     def predict(
@@ -196,8 +196,10 @@ class Result(View):
         ids do not tell. `y`, `event` and `offset` are as for `sisnet.fit`, and `trait` picks
         among the columns of `y`.
         """
+        from ..scoring.skill import Truth
+
         scorer = self._scorer(data, quiet, sparse_only)
-        truth = scorer.truth(y, trait, covariates, event=event, offset=offset)
+        truth = Truth(scorer, y, trait, covariates, event=event, offset=offset)
         return frame(truth.skill(scorer.linear(covariates, client)))
 
     def save(
@@ -237,7 +239,8 @@ class Result(View):
         Returns:
             The intercept to add to the summed scores.
         """
-        return self._export(path, format, trait, genome_build, overwrite, sparse_only).plain
+        scores = self._score_of(trait, sparse_only)
+        return export(scores, local_path(path), format, genome_build, overwrite, self._read()).plain
 
     def __repr__(self) -> str:
         return summary.as_text(self._run)
@@ -252,30 +255,20 @@ class Result(View):
             inputs.add([self._folder / name for name in storage.OUTPUTS])
         return inputs
 
-    def _scores(self, run: Run, sparse_only: bool, messages: Messages) -> Scores:
+    def _scores(self, sparse_only: bool, messages: Messages) -> Scores:
         self._require_fit()
-        return Scores(run, None if sparse_only else self._weights, messages)
+        return Scores(self._run, None if sparse_only else self._weights, messages)
 
-    def _export(
-        self,
-        path: str | os.PathLike[str],
-        format: str,
-        trait: str | None,
-        genome_build: str,
-        overwrite: bool,
-        sparse_only: bool,
-    ) -> Intercepts:
-        self._require_fit()
-        target, run = local_path(path), replace(self._run, traits=(self._model(trait),))
-        scores = self._scores(run, sparse_only, Messages())
-        return export(scores, target, format, genome_build, overwrite, self._read())
+    def _score_of(self, trait: str | None, sparse_only: bool) -> Scores:
+        run = replace(self._run, traits=(self._fitted(trait),))
+        return Scores(run, None if sparse_only else self._weights, Messages())
 
     def _scorer(self, data: Any, quiet: bool, sparse_only: bool) -> "Scorer":
         """The samples of a `Dataset` stay as they are, since its owner knows their order."""
         from ..scoring.predict import Scorer
         from ..sources.detect import open_dataset
 
-        scores = self._scores(self._run, sparse_only, messages := Messages(quiet))
+        scores = self._scores(sparse_only, messages := Messages(quiet))
         opened = open_dataset(data, messages)
         return Scorer(scores, opened, messages, opened is not data)
 

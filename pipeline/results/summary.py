@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 from ..errors import count, some
 from ..families import family_named
+from ..families.base import MEASURE_NAMES
 from ..records import Names, Run, TraitResult
 from . import layout
 
+Excerpt = tuple[list[str], list[list[str]], int]  # a header, rows of text, and how many more
 SHOWN = 20
 ERRORS_NOTE = (
     "ci_low to ci_high is a 95% interval. The standard errors are not adjusted for selection."
@@ -21,14 +23,6 @@ _DROPPED = {
     "below_maf": "below --maf",
     "too_many_missing": "above --max-missing",
     "collinear": "collinear with the covariates",
-}
-_SCORES = {
-    "r2": "R2",
-    "r2_of_covariates": "R2 of the covariates alone",
-    "auc": "AUC",
-    "c_index": "C-index",
-    "deviance_explained": "share of deviance explained",
-    "deviance_explained_of_covariates": "share explained by the covariates alone",
 }
 _MEASURES = {
     "training_c_index": "C-index {:.3f}{} in the training samples, which flatters the model.",
@@ -49,10 +43,10 @@ def dropped(model: TraitResult) -> str:
     return text + "."
 
 
-def polygenic(model: TraitResult) -> list[str]:
+def _heritability(model: TraitResult) -> list[str]:
     if not (about := model.heritability):
         return []
-    scale = ", on the scale of the linear score" * family_named(model.family).linked
+    scale = family_named(model.family).heritability_scale
     text = f"Heritability {about.value:.3f} (SE {about.se:.3f}{scale})."
     if about.inflation_before is not None and about.inflation_after is not None:
         text += (
@@ -62,11 +56,11 @@ def polygenic(model: TraitResult) -> list[str]:
     return [text]
 
 
-def whole_score(model: TraitResult) -> list[str]:
-    if not (whole := model.polygenic):
+def _polygenic_score(model: TraitResult) -> list[str]:
+    if not (pgs := model.polygenic):
         return []
-    lines = [f"Predictions use weights for all predictors. Prior: {whole.prior.rstrip('.')}."]
-    if skill := [f"{_SCORES.get(k, k)} {v:.3f}" for k, v in whole.skill.items() if v == v]:
+    lines = [f"Predictions use weights for all predictors. Prior: {pgs.prior.rstrip('.')}."]
+    if skill := [f"{MEASURE_NAMES.get(k, k)} {v:.3f}" for k, v in pgs.skill.items() if v == v]:
         lines.append(f"The fit's own estimate of skill in new samples: {', '.join(skill)}.")
     return lines
 
@@ -83,11 +77,11 @@ def findings(model: TraitResult, names: Names) -> list[str]:
             f"{about.threshold:.0%} of {about.subsamples} halves of {samples}.",
             "The bound on the expected number of false predictors among them is "
             f"{about.expected_false_bound:.2g}.",
-            *polygenic(model),
+            *_heritability(model),
         ]
     if not (model.tuning and model.search):
         kept = count(model.counts.screened, "predictor")
-        return [f"{model.trait}: kept {kept}, screened on {samples}.", *polygenic(model)]
+        return [f"{model.trait}: kept {kept}, screened on {samples}.", *_heritability(model)]
     tuning, size = model.tuning, len(model.effects.column)
     outside = [f"{names.of([c])[0]} (r = {r:.3f})" for c, r in model.search.strongest_outside]
     selected = count(size, "predictor") if size else "no predictor"
@@ -102,7 +96,7 @@ def findings(model: TraitResult, names: Names) -> list[str]:
         f"{model.family}, {how}).",
         f"Stopped after {count(model.search.passes, 'pass')}: {model.search.stopped}.",
     ]
-    lines[1:1] = polygenic(model) + whole_score(model)
+    lines[1:1] = _heritability(model) + _polygenic_score(model)
     if size or model.covariates or "dispersion" in model.measures:
         part = " without the polygenic term" * bool(model.heritability)
         lines += [
@@ -117,7 +111,7 @@ def findings(model: TraitResult, names: Names) -> list[str]:
         )
     if scores := [
         f"{name} {model.validation[key]:.3f}"
-        for key, name in _SCORES.items()
+        for key, name in MEASURE_NAMES.items()
         if model.validation.get(key) is not None
     ]:
         lines.append(
@@ -145,8 +139,8 @@ def errors_note(model: TraitResult) -> list[str]:
 def _inflated(model: TraitResult) -> float | None:
     """With few predictors, the median needs a wider margin."""
     inflation, size = layout.inflation(model), model.counts.usable
-    bar = max(INFLATED, 1 + 14 / size**0.5) if size >= 200 and not model.heritability else 1e300
-    return inflation if inflation and inflation > bar else None
+    limit = max(INFLATED, 1 + 14 / size**0.5) if size >= 200 and not model.heritability else 1e300
+    return inflation if inflation and inflation > limit else None
 
 
 def _inflation_text(how_much: str) -> str:
@@ -170,12 +164,8 @@ def cautions(model: TraitResult) -> list[str]:
     if inflation := _inflated(model):
         found.append(_inflation_text(f"{inflation:.1f}-fold"))
     wide = model.counts.usable > max(model.counts.samples, model.counts.screened)
-    if (
-        wide
-        and model.tuning
-        and not model.error_rate
-        and model.tuning.criterion in ("bic", "aic", "gcv")
-    ):
+    lenient = model.tuning and model.tuning.criterion in ("bic", "aic", "gcv")
+    if wide and lenient and not model.error_rate:
         found.append(
             "With more predictors than samples, this criterion also selects noise. The extended "
             "BIC (ebic) allows for that."
@@ -183,42 +173,31 @@ def cautions(model: TraitResult) -> list[str]:
     return found
 
 
-def top_rows(
-    model: TraitResult, names: Names, limit: int
-) -> tuple[list[str], list[list[str]], int]:
-    """A header, the leading rows as text, and how many more there are."""
+def top_rows(model: TraitResult, names: Names, limit: int) -> Excerpt:
     if model.stability:
         table, shown = layout.stability(model, names), ["frequency", "group", "group_frequency"]
     elif model.tuning:
         table, ratio = layout.coefficients(model, names), family_named(model.family).ratio
         table["proxies"] = [_proxies(names.of(same)) for same in model.effects.proxies]
-        shown = [
-            "coef",
-            "se",
-            *["ci_low", "ci_high"] * (model.effects.ci_low is not None),
-            *filter(None, [ratio]),
-            "proxies",
-        ]
+        interval = ["ci_low", "ci_high"] * (model.effects.ci_low is not None)
+        shown = ["coef", "se", *interval, *filter(None, [ratio]), "proxies"]
     else:
         table, shown = layout.screen(model, names), ["correlation"]
     header = ["feature", *["chrom", "pos", "effect_allele"] * ("effect_allele" in table), *shown]
-    rows = _as_rows({name: table[name][:limit] for name in header})
-    return header, rows, len(table["feature"]) - len(rows)
+    return _excerpt({name: table[name] for name in header}, limit)
 
 
-def loci_rows(
-    model: TraitResult, names: Names, limit: int
-) -> tuple[list[str], list[list[str]], int]:
-    table = layout.leads(model, names)
-    rows = _as_rows(table)
-    return list(table), rows[:limit], len(rows[limit:])
+def loci_rows(model: TraitResult, names: Names, limit: int) -> Excerpt:
+    return _excerpt(layout.leads(model, names), limit)
 
 
-def _as_rows(table: layout.Columns) -> list[list[str]]:
+def _excerpt(table: layout.Columns, limit: int) -> Excerpt:
     """A position of zero or less is a file's mark for an unknown one."""
-    if "pos" in table:
-        table = table | {"pos": [pos if pos > 0 else "NA" for pos in table["pos"]]}
-    return [list(map(cell_text, row)) for row in zip(*table.values(), strict=True)]
+    head = {name: values[:limit] for name, values in table.items()}
+    if "pos" in head:
+        head["pos"] = [pos if pos > 0 else "NA" for pos in head["pos"]]
+    rows = [list(map(cell_text, row)) for row in zip(*head.values(), strict=True)]
+    return list(table), rows, len(next(iter(table.values()))) - len(rows)
 
 
 def _proxies(names: list[str]) -> str:
@@ -235,22 +214,19 @@ def aligned(header: list[str], rows: list[list[str]]) -> list[str]:
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows)]
 
 
+def _listed(header: list[str], rows: list[list[str]], more: int) -> list[str]:
+    return aligned(header, rows) + [f"  ... and {more:,} more"] * bool(more) if rows else []
+
+
 def as_text(run: Run) -> str:
     lines, brief = [], len(run.traits) > 3
     for model in run.traits:
         headline, *rest = findings(model, run.names)
         lines.append(headline)
         if not brief:
-            header, rows, more = loci_rows(model, run.names, SHOWN)
-            if rows:
-                lines += [
-                    *aligned(header, rows),
-                    *[f"  ... and {more:,} more"] * bool(more),
-                    "Selected predictors:",
-                ]
-            header, rows, more = top_rows(model, run.names, SHOWN)
-            lines += aligned(header, rows) if rows else []
-            lines += [f"  ... and {more:,} more"] * bool(more)
+            if loci := _listed(*loci_rows(model, run.names, SHOWN)):
+                lines += [*loci, "Selected predictors:"]
+            lines += _listed(*top_rows(model, run.names, SHOWN))
             lines += errors_note(model) + rest
         lines += [f"Warning: {text}" for text in (model.warnings if brief else cautions(model))]
     lines += [f"Warning: {text}" for text in shared_cautions(run.traits) if brief]

@@ -30,9 +30,9 @@ class View:
             raise SisnetError(f"name one of the result's traits: {some(self.traits, 20)}.")
         return self._run.traits[self.traits.index(trait)]
 
-    def _detail(self, record: T | None) -> T:
+    def _fitted(self, trait: str | None) -> TraitResult:
         self._require_fit()
-        return detail(record)
+        return self._model(trait)
 
     def _require_fit(self) -> None:
         if (task := self._run.task) != "fit":

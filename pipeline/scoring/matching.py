@@ -30,7 +30,7 @@ class How(IntFlag):
     OTHER_STRAND = 8
     BY_POSITION = 16
     MOVED = 32  # found by id, at another position
-    STRAND_ASSUMED = 64  # A/T or C/G, taken as written where there is room for doubt
+    STRAND_ASSUMED = 64  # A/T or C/G, taken as written though that is in doubt
     SURPLUS = 128  # its column also counts other ALT alleles
     AMBIGUOUS = 256  # several columns fit equally well; `column` is its own, if that is one
 

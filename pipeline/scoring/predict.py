@@ -22,15 +22,13 @@ from ..sources.concat import Concat
 from ..sources.vcf.multiallelic import alt_shares
 from ..tables.names import mentioned
 from ..tables.table import as_table
-from ..traits.event_offset import names_among
+from ..traits.event_offset import Companion, companions, look_up, names_among
 from .alleles import wanted_alts
 from .covariates import covariate_part
-from .event_offset import Beside
 from .joins import marked
 from .locating import locate
 from .matching import How, Matches
 from .polygenic import Scores
-from .skill import Truth, is_ranked
 
 PASS_WEIGHTS = 1 << 22  # terms x traits in one pass over the data, unless one trait has more
 # The intercept with the absent predictors at their means, and each predictor's weight and mean.
@@ -48,6 +46,7 @@ class Scorer:
         self, scores: Scores, data: Dataset, messages: Messages, any_samples: bool = False
     ) -> None:
         self.scores, self.run, self.messages = scores, scores.run, messages
+        self.takes_offsets = family_named(self.run.traits[0].family).companion == "offset"
         columns = scores.used()
         self.ours, found = locate(self.run, columns, scores.store is not None, data, messages)
         self.used = np.isin(self.ours["column"], columns)
@@ -56,31 +55,71 @@ class Scorer:
         )
         for note in self.data.notes:
             messages.note(note)
-        if ranked := [model.trait for model in self.run.traits if is_ranked(self.run, model)]:
+        if ranked := [model.trait for model in self.run.traits if self.is_transformed(model)]:
             messages.note(
                 f"{some(ranked)} had --transform rank, so predictions are on the transformed "
                 "scale: normal scores, not the trait's own units."
             )
 
-    def truth(self, y: Any, traits: Any, covariates: Any, **given: Any) -> Truth:
-        """`given` are any of `options.COMPANIONS`."""
-        return Truth(self.run, self.data, y, traits, covariates, given, self.messages)
+    def second_columns(
+        self, models: Sequence[TraitResult], sources: Sequence[Any], **given: Any
+    ) -> list[Companion | None]:
+        """Each trait's events or offsets. A run's traits that have any are all of one family.
+
+        Unless one is `given`, it is sought in the `sources` under the name that it had in the fit.
+        """
+        given = {option: value for option, value in given.items() if value is not None}
+        option = family_named(models[0].family).companion if models[0].companion else None
+        if others := sorted(set(given) - {option}):
+            raise SisnetError(f"--{others[0]} does not apply: the fit had none.")
+        where = sources, self.data, self.messages
+        if option and given:
+            return [*companions(option, given[option], len(models), *where)]
+        names = [model.companion for model in models]
+        found = {name: look_up(name, *where) for name in dict.fromkeys(names) if name}
+        return [found.get(name or "") for name in names]
 
     def offsets(self, given: Any, *sources: Any) -> np.ndarray | float:
-        """What to add to `linear`. `sources` are the tables that may hold them."""
-        return Beside({"offset": given}, sources, self.data, self.messages).offsets(self.run.traits)
+        """What to add to `linear`, with NaN for a sample that has none. `sources` are the tables
+        that may hold them.
+        """
+        models, n_samples = self.run.traits, self.data.n_samples
+        if not self.takes_offsets:
+            if given is not None:
+                raise SisnetError("--offset does not apply: the fit had none.")
+            return 0.0
+        offsets, lacking = np.zeros((len(models), n_samples)), set()
+        found = self.second_columns(models, sources, offset=given)
+        for row, model, one in zip(offsets, models, found, strict=True):
+            if one:
+                rows = one.having(np.arange(n_samples), self.messages, "they get no prediction")
+                response = family_named(model.family)(row[rows])
+                coded = response.accompanied(one.column(rows, self.messages))
+                row[:], row[rows] = np.nan, coded.extra
+            elif model.companion:
+                lacking.add(model.companion)
+        if lacking:
+            self.messages.warn(
+                f"The fit had the offset {some(sorted(lacking))}, and none was given here, so the "
+                "predictions are rates: counts at an offset of zero. For expected counts, give a "
+                "table that has it with --covar or --pheno (offset=, in Python)."
+            )
+        return offsets
 
     def only_offsets(self, y: Any, given: Any) -> bool:
         """Whether a table is there for its offsets, and has none of the traits to judge by."""
-        models = self.run.traits
-        if family_named(models[0].family).companion != "offset":
+        if not self.takes_offsets:
             return False
+        models = self.run.traits
         offsets = names_among(given) or [model.companion for model in models if model.companion]
         traits = [model.trait for model in models]
         names = as_table(y, "y", self.data.samples, self.messages, wanted=offsets + traits).names
         if only := bool(mentioned(names, offsets)) and not mentioned(names, traits):
             self.messages.note(f"{y} has no column named {some(traits)}, so no skill is measured.")
         return only
+
+    def is_transformed(self, model: TraitResult) -> bool:
+        return family_named(model.family).is_transformed_by(self.run.options.get("transform"))
 
     def linear(self, covariates: Any, client: Any) -> np.ndarray:
         """(traits, samples). A missing value, or an absent predictor, takes its training mean."""
@@ -108,7 +147,7 @@ class Scorer:
             "trait": np.repeat(np.array([model.trait for model in models], object), data.n_samples),
             "prediction": np.hstack([f.mean(row) for f, row in zip(families, linear, strict=True)]),
         }
-        if any(family.linked for family in families):
+        if not np.array_equal(table["prediction"], linear.ravel()):
             table["linear_score"] = linear.ravel()
         if data.samples and data.samples.fids and len(set(data.samples.iids)) < data.n_samples:
             table["fid"] = np.tile(np.array(data.samples.fids, object), len(linear))
@@ -161,8 +200,8 @@ class _Terms:
         edges = self.engine.layout.edges
         spans = np.column_stack([edges[:-1], edges[1:]])
         spans = spans[np.diff(np.searchsorted(self.columns, edges)) > 0]
-        visit = Reduction(_Fold(self.columns, weights, fills, self.shares), _merged, tuple, spans)
-        [(sums, n_missing)] = self.engine.run(ask([visit]))
+        summing = Reduction(_Fold(self.columns, weights, fills, self.shares), _merged, tuple, spans)
+        [(sums, n_missing)] = self.engine.run(ask([summing]))
         return base + sums.T, n_missing
 
 

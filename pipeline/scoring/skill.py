@@ -6,9 +6,8 @@ import numpy as np
 
 from ..errors import SisnetError, count, some
 from ..families import family_named
-from ..families.base import Family
-from ..messages import Messages
-from ..records import Run, SampleIds, TraitResult
+from ..families.base import MEASURE_NAMES, Family
+from ..records import SampleIds, TraitResult
 from ..sources.base import Dataset
 from ..tables.ids import counts_rows
 from ..tables.join import align, by_sample, is_absent, keys, other_families
@@ -16,11 +15,10 @@ from ..tables.names import expand, mentioned
 from ..tables.table import Samples, Table, as_table
 from ..traits.cohort import names_of
 from ..traits.event_offset import Companion, names_among, paired, trait_column
-from .event_offset import Beside
+from .predict import Scorer
 
 COLUMNS = ("trait", "group", "samples", "measure", "value", "ci_low", "ci_high")
 _STAND_INS = {"y", "y1", "PHENO1"}  # the names of a column that was given none
-_MEASURES = {"c_index": "C-index", "deviance_explained": "share of deviance explained"}
 _GROUPS = {
     "held out": "held-out {}",
     "training": "{} of the training set, which flatters the model",
@@ -37,19 +35,12 @@ def sample_ids(data: Dataset) -> SampleIds | None:
 
 
 class Truth:
-    """The known values of a run's traits, for the samples of `data`."""
+    """The known values of a run's traits, for the samples that are scored."""
 
-    def __init__(
-        self,
-        run: Run,
-        data: Dataset,
-        y: Any,
-        traits: Any,
-        covariates: Any,
-        given: dict[str, Any],
-        messages: Messages,
-    ) -> None:
-        self.run, self.data, self.messages = run, data, messages
+    def __init__(self, scorer: Scorer, y: Any, traits: Any, covariates: Any, **given: Any) -> None:
+        """`given` are the "event" and the "offset"."""
+        run, data, messages = scorer.run, scorer.data, scorer.messages
+        self.scorer, self.run, self.data, self.messages = scorer, run, data, messages
         wanted = names_of(traits) or [model.trait for model in run.traits]
         family = family_named(run.traits[0].family)
         second = given.get(family.companion or "")
@@ -61,7 +52,7 @@ class Truth:
         columns = self._columns(table, names_of(traits), mentioned(table.names, apart))
         rows = align(table, list(columns.values()), data.samples, data.n_samples, messages)
         models = [run.traits[i] for i in columns]
-        seconds = Beside(given, [table, covariates], data, messages).of(models)
+        seconds = scorer.second_columns(models, [table, covariates], **given)
         self.known = {
             i: self._coded(run.traits[i], table, at, rows, one)
             for (i, at), one in zip(columns.items(), seconds, strict=True)
@@ -101,15 +92,15 @@ class Truth:
         table: Table,
         at: int,
         lines: np.ndarray,
-        companion: Companion | None,
+        second: Companion | None,
     ) -> tuple[np.ndarray, Family]:
         """The samples that have a value, and their values as the fit would have coded them."""
         messages, name = self.messages, table.names[at]
         values = table.values(at, messages, used=lines[lines >= 0], none_is_level=False)
         rows = np.flatnonzero(~is_absent(by_sample(values, lines)))
         family = family_named(model.family)
-        if companion:
-            rows = companion.having(rows, messages, "they are not judged")
+        if second:
+            rows = second.having(rows, messages, "they are not judged")
         elif model.companion:
             raise SisnetError(
                 f"{table.origin}: to judge {model.trait!r} it needs the {family.companion} "
@@ -118,8 +109,8 @@ class Truth:
         response = family.code(trait_column(table, name, values, lines[rows], messages))
         coded = ~np.isnan(response.y)
         rows, response = rows[coded], response.subset(coded)
-        if companion:
-            response = response.accompanied(companion.column(rows, messages))
+        if second:
+            response = response.accompanied(second.column(rows, messages))
         if lacking := self.data.n_samples - len(rows):
             messages.note(f"{name!r} has no value for {count(lacking, 'scored sample')}.")
         if not set(response.classes or ()) <= set(model.classes or ()):
@@ -127,13 +118,17 @@ class Truth:
                 f"The fit of {model.trait!r} saw the labels {some(model.classes or ())}, and "
                 f"{table.origin} has others. It is read as {response.describe()}."
             )
-        if is_ranked(self.run, model):
+        if self.scorer.is_transformed(model):
             messages.note(f"The values of {name!r} are rank-transformed among themselves, too.")
             response = response.ranked()
         return rows, response
 
     def skill(self, linear: np.ndarray) -> dict[str, list[Any]]:
-        """A row for each trait and group of samples. `linear` is (traits, samples)."""
+        """A row for each trait and group of samples. `linear` is (traits, samples).
+
+        Each family's `accuracy` gives its measure's formula. R2 and the share of deviance are
+        against the training mean, which is all that a prediction without the model could use.
+        """
         found = []
         for i, (rows, response) in self.known.items():
             model, effects = self.run.traits[i], self.run.traits[i].effects
@@ -168,17 +163,11 @@ class Truth:
         return None
 
 
-def is_ranked(run: Run, model: TraitResult) -> bool:
-    return run.options.get("transform") == "rank" and not family_named(model.family).linked
-
-
 def in_words(table: dict[str, list[Any]]) -> list[str]:
     lines = []
     for trait, group, size, measure, value, low, high in zip(*table.values(), strict=True):
         who = _GROUPS[group].format("sample" if size == 1 else "samples")
         interval = f"95% interval {low:.3f} to {high:.3f}" if low == low else "no interval"
         figure = f"{value:.3f} ({interval})" if value == value else "is undefined"
-        lines.append(
-            f"{trait}: {_MEASURES.get(measure, measure.upper())} {figure} in {size:,} {who}."
-        )
+        lines.append(f"{trait}: {MEASURE_NAMES.get(measure, measure)} {figure} in {size:,} {who}.")
     return lines

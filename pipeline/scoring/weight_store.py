@@ -1,6 +1,6 @@
 """weights.zarr: the polygenic weights of a run's traits, and the predictors' names, on disk.
 
-It is coded directly, for the reasons that `sources.store_arrays` gives. Every array is read whole
+It is coded directly, for the reasons that `sources.store.arrays` gives. Every array is read whole
 and checked against a hash, and model.json holds a digest of those hashes.
 """
 
@@ -19,10 +19,11 @@ from typing import Any
 import numpy as np
 from xxhash import xxh3_64, xxh3_64_hexdigest
 
-from ..errors import SisnetError
+from ..errors import SisnetError, refusing
 from ..files import write_failure
 from ..records import VARIANT_FIELDS, Polygenic, TraitResult
 from ..sources.base import Dataset, Features
+from ..sources.store.arrays import encoded, in_steps
 
 NAME, MARK, VERSION = "weights.zarr", "sisnet_weights", 1
 CHUNK = 1 << 16
@@ -54,12 +55,12 @@ class WeightStore:
 
     def put(self, group: str, model: TraitResult, data: Dataset) -> TraitResult:
         """Write a trait's weights, if it has any, and return it without them."""
-        whole = model.polygenic
-        if whole is None or whole.weight is None:
+        pgs = model.polygenic
+        if pgs is None or pgs.weight is None:
             return model
-        arrays = {name: np.asarray(getattr(whole, name)) for name in _NUMBERS}
+        arrays = {name: np.asarray(getattr(pgs, name)) for name in _NUMBERS}
         finite = np.isfinite(list(arrays.values()))
-        if finite.shape[1] != data.n_features or not finite[:, whole.weight != 0].all():
+        if finite.shape[1] != data.n_features or not finite[:, pgs.weight != 0].all():
             raise SisnetError(
                 f"the weights of {model.trait!r} are not finite. Check for extreme values."
             )
@@ -73,7 +74,7 @@ class WeightStore:
             _write_group(self.path / group, [numbers], data.n_features, {"trait": model.trait})
         except OSError as error:
             raise write_failure(self.path, error) from None
-        stored = replace(whole, group=group, digest=self._digest(group))
+        stored = replace(pgs, group=group, digest=self._digest(group))
         return replace(model, polygenic=replace(stored, weight=None, mean=None, sd=None))
 
     def holds(self, model: TraitResult) -> bool:
@@ -84,23 +85,23 @@ class WeightStore:
             return True
         return False
 
-    def numbers(self, whole: Polygenic, *names: str) -> list[np.ndarray]:
+    def numbers(self, pgs: Polygenic, *names: str) -> list[np.ndarray]:
         """Some of a trait's "weight", "mean" and "sd"."""
-        with self._reading(whole):
-            return [self._array(whole.group, name).astype(float, copy=False) for name in names]
+        with self._reading(pgs):
+            return [self._array(pgs.group, name).astype(float, copy=False) for name in names]
 
-    def features(self, whole: Polygenic) -> Features:
+    def features(self, pgs: Polygenic) -> Features:
         """Of every column, as the training data named it."""
-        with self._reading(whole):
+        with self._reading(pgs):
             return {name: self._array("", name) for name in _about(self.path)["xxh3"]}
 
     def copy(self, models: Sequence[TraitResult], target: Path, link: bool = False) -> None:
         """The weights of these traits, checked on the way. A `link` shares the files if it can."""
-        wholes = [model.polygenic for model in models if model.polygenic]
+        scores = [model.polygenic for model in models if model.polygenic]
         transfer: Any = _link if link else shutil.copyfile
-        for i, whole in enumerate(wholes):
-            for group in [whole.group] if i else ["", whole.group]:
-                with self._reading(whole):
+        for i, pgs in enumerate(scores):
+            for group in [pgs.group] if i else ["", pgs.group]:
+                with self._reading(pgs):
                     files = [Path(group, "zarr.json")]
                     for name in _about(self.path / group)["xxh3"]:
                         chunks = (f"c/{c}" for c in range(len(self._chunks(group, name))))
@@ -110,25 +111,20 @@ class WeightStore:
                     transfer(self.path / file, target / file)
 
     @contextmanager
-    def _reading(self, whole: Polygenic) -> Iterator[None]:
+    def _reading(self, pgs: Polygenic) -> Iterator[None]:
         if not self.path.exists():
             raise SisnetError(
                 f"{self.path} is absent, and it holds this model's polygenic weights. Copy it "
                 f"along with model.json, {_WAY_OUT}"
             )
-        try:
-            if not (self.path / whole.group).exists() or self._digest(whole.group) != whole.digest:
+        damage = OSError, ValueError, LookupError, TypeError
+        with refusing(f"{self.path} is damaged", f"Copy it again, {_WAY_OUT}", *damage):
+            if not (self.path / pgs.group).exists() or self._digest(pgs.group) != pgs.digest:
                 raise SisnetError(
                     f"{self.path} is from another run than this model, or lacks a part. Copy the "
                     f"one that was written with its model.json, {_WAY_OUT}"
                 )
             yield
-        except SisnetError:
-            raise
-        except (OSError, ValueError, LookupError, TypeError) as error:
-            raise SisnetError(
-                f"{self.path} is damaged ({error}). Copy it again, {_WAY_OUT}"
-            ) from None
 
     def _digest(self, group: str) -> str:
         hashes = [_about(node)["xxh3"] for node in (self.path, self.path / group)]
@@ -183,36 +179,16 @@ def _write_node(node: Path, kind: str, about: dict[str, Any]) -> None:
     _write(node / "zarr.json", json.dumps({"zarr_format": 3, "node_type": kind, **about}).encode())
 
 
-def _in_steps(batches: Iterable[Features], step: int) -> Iterator[Features]:
-    held: Features = {}
-    for batch in batches:
-        held = {k: np.concatenate([held[k], v]) for k, v in batch.items()} if held else batch
-        while (left := len(next(iter(held.values())))) >= step:
-            yield {name: values[:step] for name, values in held.items()}
-            held = {name: values[step:] for name, values in held.items()}
-    if left:
-        yield held
-
-
-def _encoded(name: str, values: np.ndarray, step: int) -> bytes:
-    """The last chunk is padded, as zarr requires."""
-    if name in _TYPES:
-        return np.pad(values.astype(_TYPES[name]), (0, step - len(values))).tobytes()
-    from numcodecs import VLenUTF8
-
-    padded = np.append(values, np.full(step - len(values), "", object))
-    return gzip.compress(VLenUTF8().encode(padded), 1, mtime=0)
-
-
 def _write_group(
     group: Path, batches: Iterable[Features], length: int, about: dict[str, Any]
 ) -> None:
     """Parallel arrays, in equal chunks of up to `CHUNK`."""
     step = -(-length // -(-length // CHUNK))
     hashes: dict[str, Any] = {}
-    for i, chunk in enumerate(_in_steps(batches, step)):
+    for i, chunk in enumerate(in_steps(batches, step)):
         for name in (k for k in ("feature", *VARIANT_FIELDS, *_NUMBERS) if k in chunk):
-            _write(group / name / "c" / str(i), raw := _encoded(name, chunk[name], step))
+            raw = encoded(chunk[name].astype(_TYPES.get(name, "O")), step, name not in _TYPES)
+            _write(group / name / "c" / str(i), raw)
             hashes.setdefault(name, xxh3_64()).update(raw)
     for name in hashes:
         _write_node(group / name, "array", _metadata(name, length, step))

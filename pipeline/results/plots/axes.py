@@ -82,7 +82,7 @@ def _scales(chart: Chart, ax: Axes) -> None:
                 places, names = zip(*(axis.names[i] for i in shown), strict=True)
             small = drawn is ax.yaxis and len(names) > 15
             drawn.set_ticks(places, list(map(_plain, names)), fontsize=7 if small else 8)
-        elif axis.whole:
+        elif axis.integer:
             drawn.set_major_locator(MaxNLocator(integer=True))
             drawn.set_major_formatter("{x:,.0f}")
         elif hasattr(formatter := drawn.get_major_formatter(), "set_useOffset"):

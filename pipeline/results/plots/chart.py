@@ -43,31 +43,23 @@ class Rule(NamedTuple):
     dashed: bool = False
 
 
-class Skyline(NamedTuple):
+class _Shapes(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    colour: str
+    label: str = ""
+
+
+class Skyline(_Shapes):
     """Upright bars that touch. `x` holds their edges, so it has one more value than `y`."""
 
-    x: np.ndarray
-    y: np.ndarray
-    colour: str
-    label: str = ""
 
-
-class Bars(NamedTuple):
+class Bars(_Shapes):
     """Level bars, from zero to `x`, on the rows `y`."""
 
-    x: np.ndarray
-    y: np.ndarray
-    colour: str
-    label: str = ""
 
-
-class Intervals(NamedTuple):
+class Intervals(_Shapes):
     """Level lines on the rows `y`. `x` has a row of low ends and a row of high ends."""
-
-    x: np.ndarray
-    y: np.ndarray
-    colour: str
-    label: str = ""
 
 
 Mark = Points | Line | Rule | Skyline | Bars | Intervals
@@ -77,7 +69,7 @@ class Axis(NamedTuple):
     label: str = ""
     limits: tuple[float, float] | None = None  # low and high; by default, around the marks
     names: Sequence[tuple[float, str]] = ()  # in place of numbers
-    whole: bool = False  # tick only whole numbers
+    integer: bool = False  # tick only whole numbers
     reverse: bool = False
 
 

@@ -87,7 +87,7 @@ def manhattan(run: Run, model: TraitResult) -> Chart:
         marks.append(Points(columns[chosen], heights[chosen], RED, "selected", 6))
     if len(later := np.setdiff1d(model.effects.column, columns)):
         marks.append(Points(later, 0 * later, RED, "selected in a later round", 6, "triangle"))
-    x = Axis("Column index", (-0.5 - 0.005 * n_features, 1.005 * n_features - 0.5), whole=True)
+    x = Axis("Column index", (-0.5 - 0.005 * n_features, 1.005 * n_features - 0.5), integer=True)
     if variants:
         ends = bounds[np.append(starts, len(edges))]
         names = [short(name.removeprefix("chr"), 10) for name in chroms[starts].tolist()]
@@ -136,7 +136,7 @@ def path(run: Run, model: TraitResult) -> Chart:
 
 def criterion(run: Run, model: TraitResult) -> Chart:
     curve, name = detail(model.curve), detail(model.tuning).criterion
-    x, y = Axis("Predictors in the model", whole=True), Axis(_CRITERIA.get(name, name.upper()))
+    x, y = Axis("Predictors in the model", integer=True), Axis(_CRITERIA.get(name, name.upper()))
     chart = Chart("criterion", "Tuning", x, y, legend="inside")
     if not len(curve.value):
         return chart._replace(empty="There was nothing to tune")

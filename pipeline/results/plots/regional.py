@@ -28,7 +28,7 @@ def lead_named(model: TraitResult, names: Names, locus: str | int) -> int:
 def region(model: TraitResult, names: Names, lead: int) -> Chart:
     points, loci = detail(model.regions), detail(model.loci)
     at = np.flatnonzero(points.lead == lead)
-    x, axis = points.column[at].astype(float), Axis("Column index", whole=True)
+    x, axis = points.column[at].astype(float), Axis("Column index", integer=True)
     if "pos" in names.fields and names.of([lead], "pos")[0] > 0:
         [chrom], rows = names.of([lead], "chrom"), np.searchsorted(names.column, points.column[at])
         positions = names.fields["pos"][rows]

@@ -62,10 +62,10 @@ def _limits(axis: Axis, marks: Sequence[Mark], which: str) -> tuple[float, float
     return low - margin, high + margin
 
 
-def _numbers(low: float, high: float, whole: bool) -> Iterator[list[_Tick]]:
+def _numbers(low: float, high: float, integer: bool) -> Iterator[list[_Tick]]:
     """Sets of round numbers, from about ten down to none or one."""
     first = math.floor(math.log10((high - low) / 10))
-    for power in range(max(first, 0) if whole else first, max(first, 0) + 3):
+    for power in range(max(first, 0) if integer else first, max(first, 0) + 3):
         for step in 10.0**power, 2 * 10.0**power, 5 * 10.0**power:
             if (high - low) / step > 10:
                 continue
@@ -77,7 +77,7 @@ def _numbers(low: float, high: float, whole: bool) -> Iterator[list[_Tick]]:
 def _y_ticks(axis: Axis, low: float, high: float, height: int) -> list[_Tick]:
     if axis.names:
         return [_Tick(place, _fitted(name)) for place, name in axis.names]
-    return next(ticks for ticks in _numbers(low, high, axis.whole) if len(ticks) <= height / 30)
+    return next(ticks for ticks in _numbers(low, high, axis.integer) if len(ticks) <= height / 30)
 
 
 def _x_ticks(axis: Axis, low: float, high: float, margins: int) -> list[_Tick]:
@@ -86,7 +86,7 @@ def _x_ticks(axis: Axis, low: float, high: float, margins: int) -> list[_Tick]:
         unit = (_FIGURE_WIDTHS[0] - margins) / (high - low)
         return next(
             ticks
-            for ticks in _numbers(low, high, axis.whole)
+            for ticks in _numbers(low, high, axis.integer)
             if len(ticks) < 2
             or (ticks[1].place - ticks[0].place) * unit
             > max(_width(ticks[0].text), _width(ticks[-1].text)) + 10
@@ -101,7 +101,7 @@ def _x_ticks(axis: Axis, low: float, high: float, margins: int) -> list[_Tick]:
 
 
 def _plot(chart: Chart) -> tuple[str, int]:
-    """The <svg>, and the room that it needs on its left."""
+    """The <svg>, and the margin that it needs on its left."""
     width, height = _SIZES[chart.shape]
     if rows := len(chart.y.names):
         height = max(_ROW * rows + 4, min(40 * rows + 20, height))
@@ -112,8 +112,8 @@ def _plot(chart: Chart) -> tuple[str, int]:
     words = []
     for tick in _x_ticks(chart.x, *across, left + _RIGHT):
         at = f"{100 * x.share(tick.place):.1f}%"
-        room = (1 - x.share(tick.place)) * (_FIGURE_WIDTHS[0] - left - _RIGHT) + _RIGHT
-        over = round(_width(tick.text) / 2 - room + 0.5)
+        space = (1 - x.share(tick.place)) * (_FIGURE_WIDTHS[0] - left - _RIGHT) + _RIGHT
+        over = round(_width(tick.text) / 2 - space + 0.5)
         nudge = f' dx="{-over}"' * (over > 0)
         words.append(
             f'<g{tick.attributes}><line x1="{at}" x2="{at}" y1="{height}" y2="{height + 4}"/>'

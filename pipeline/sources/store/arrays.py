@@ -7,21 +7,22 @@ chunk twice. The store uses fixed codec chains, so it needs none of that.
 import gzip
 import json
 import zlib
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from ...files import read_range, size_of, write_bytes
+from ...files import read_range, size_of
 from ...solvers.jit.compiled import compiled
-from ..base import MAX_CHUNK_BYTES
+from ..base import MAX_CHUNK_BYTES, Features, join_features
 
 
-def _whole(location: str) -> bytes:
+def _contents(location: str) -> bytes:
     return read_range(location, 0, min(size_of(location), MAX_CHUNK_BYTES)).tobytes()
 
 
 def read_json(node: str) -> Any:
-    return json.loads(_whole(f"{node}/zarr.json"))
+    return json.loads(_contents(f"{node}/zarr.json"))
 
 
 def chunking(array: str, shape: tuple[int, ...], *codecs: list[str]) -> tuple[int, str]:
@@ -38,16 +39,26 @@ def chunking(array: str, shape: tuple[int, ...], *codecs: list[str]) -> tuple[in
     return int(rows), about["data_type"]
 
 
-def write_chunk(array: str, chunk: int, step: int, values: np.ndarray) -> None:
-    """One chunk of a 1-D array of text or integers. The last is padded, as zarr requires."""
+def in_steps(batches: Iterable[Features], step: int) -> Iterator[Features]:
+    """Parallel arrays, cut anew into chunks of `step` rows."""
+    held: Features = {}
+    for batch in batches:
+        held = join_features([held, batch]) if held else batch
+        while (left := len(next(iter(held.values())))) >= step:
+            yield {name: values[:step] for name, values in held.items()}
+            held = {name: values[step:] for name, values in held.items()}
+    if left:
+        yield held
+
+
+def encoded(values: np.ndarray, step: int, compress: bool = True) -> bytes:
+    """One chunk of a 1-D array of text or numbers. The last is padded, as zarr requires."""
     from numcodecs import VLenUTF8
 
     is_text = values.dtype.kind == "O"
     padded = np.append(values, np.full(step - len(values), "" if is_text else 0, values.dtype))
-    write_bytes(
-        f"{array}/c/{chunk}",
-        gzip.compress(VLenUTF8().encode(padded) if is_text else padded.tobytes(), 1, mtime=0),
-    )
+    raw = VLenUTF8().encode(padded) if is_text else padded.tobytes()
+    return gzip.compress(raw, 1, mtime=0) if compress else raw
 
 
 @compiled
@@ -88,7 +99,7 @@ def read_vector(array: str, length: int, rows: np.ndarray | None = None) -> np.n
     parts = []
     for chunk in range(-(-length // step)) if rows is None else np.unique(rows // step).tolist():
         inflater = zlib.decompressobj(wbits=31)
-        raw = inflater.decompress(_whole(f"{array}/c/{chunk}"), MAX_CHUNK_BYTES)
+        raw = inflater.decompress(_contents(f"{array}/c/{chunk}"), MAX_CHUNK_BYTES)
         if not inflater.eof or len(raw) < 4 * step:
             raise ValueError(f"{array}/c/{chunk} is cut short")
         first = chunk * step

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
@@ -21,8 +21,8 @@ from ...remote import retried
 from ...runs.inputs import Inputs
 from ...screening.block import InfiniteValueError, pack_dosages, packed_width
 from ...screening.runner import Graph, Runner
-from ..base import BLOCK_BYTES, MAX_CHUNK_BYTES, NAME_BATCH, Dataset, Features, join_features
-from .arrays import write_chunk
+from ..base import BLOCK_BYTES, MAX_CHUNK_BYTES, NAME_BATCH, Dataset, Features
+from .arrays import encoded, in_steps
 from .hard_calls import pack_into
 from .place import workplace
 from .reader import FORMAT_VERSION, chunk_location
@@ -154,16 +154,18 @@ class _Writer:
             self.group.create_array(
                 "data", shape=shape, chunks=chunks, dtype=self.dtype, compressors=None
             )
-        checksums = self._write_chunks(runner)
-        whole: dict[str, Any] = {"checksum": checksums}
+        names = self._write_vectors([{"checksum": (sums := self._write_chunks(runner))}], len(sums))
+        columns: dict[str, Any] = {}
         if data.samples:
-            whole |= {"sample_id": data.samples.iids, "family_id": data.samples.fids}
-        whole |= {f"phenotype_{i}": cells for i, cells in enumerate(table.columns if table else [])}
-        names = [name for name, values in whole.items() if values is not None]
-        for name in names:
-            values = whole[name] if name == "checksum" else np.array(whole[name], object)
-            self._put(name, len(values), 0, values)
-        names += self._write_features() if data.has_names else []
+            columns |= {"sample_id": data.samples.iids, "family_id": data.samples.fids}
+        columns |= {f"phenotype_{i}": one for i, one in enumerate(table.columns if table else [])}
+        if texts := {
+            k: np.array(cells, object) for k, cells in columns.items() if cells is not None
+        }:
+            names += self._write_vectors([texts], data.n_samples)
+        if data.has_names:
+            batches = (batch for _, batch in data.feature_batches())
+            names += self._write_vectors(batches, data.n_features)
         self.group.attrs["sisnet"] = about | {"arrays": names, "complete": True}
         with suppress(FileNotFoundError):
             self.fs.rm_file(f"{self.path}/{_JOURNAL}")
@@ -202,27 +204,15 @@ class _Writer:
             )
         return np.array([self.digests[i] for i in range(n_chunks)], np.uint64)
 
-    def _put(self, name: str, length: int, start: int, values: np.ndarray) -> None:
-        """Whole chunks of a 1-D array, from row `start`."""
+    def _write_vectors(self, batches: Iterable[Features], length: int) -> list[str]:
+        """Parallel 1-D arrays, a chunk at a time. Returns their names."""
         step = min(length, NAME_BATCH)
-        if not start:
-            dtype: Any = str if values.dtype.kind == "O" else values.dtype
-            options: dict[str, Any] = {"compressors": GzipCodec(level=1), "overwrite": True}
-            self.group.create_array(name, shape=(length,), chunks=(step,), dtype=dtype, **options)
-        for at in range(0, len(values), step):
-            write_chunk(f"{self.store}/{name}", (start + at) // step, step, values[at : at + step])
-
-    def _write_features(self) -> list[str]:
-        held: list[Features] = []
-        written = 0
-        for start, batch in self.data.feature_batches():
-            held.append(batch)
-            stop = start + len(batch["feature"])
-            ready = (stop if stop == self.data.n_features else stop - stop % NAME_BATCH) - written
-            if ready:  # whole chunks only, so that none is rewritten
-                joined = join_features(held)
-                for name, values in joined.items():
-                    self._put(name, self.data.n_features, written, values[:ready])
-                held = [{name: values[ready:] for name, values in joined.items()}]
-                written += ready
-        return list(held[0])
+        options: dict[str, Any] = {"shape": (length,), "chunks": (step,), "overwrite": True}
+        for i, chunk in enumerate(in_steps(batches, step)):
+            for name, values in chunk.items():
+                if not i:
+                    dtype: Any = str if values.dtype.kind == "O" else values.dtype
+                    gzip = GzipCodec(level=1)
+                    self.group.create_array(name, dtype=dtype, compressors=gzip, **options)
+                write_bytes(f"{self.store}/{name}/c/{i}", encoded(values, step))
+        return list(chunk)
