@@ -1,6 +1,9 @@
-"""Concave penalties, by local linear approximation.
+"""Concave penalties, by local linear approximation (LLA; Zou and Li 2008).
 
-A step replaces the penalty by its tangent at the current coefficients, and so is a weighted lasso.
+A step replaces the penalty p by its tangent at the current coefficients a, so is a weighted lasso:
+
+    minimise  loss(b) + sum_j p'(|a_j|) |b_j|
+
 No step raises the objective, and a solution that gives back its own weights is a stationary point.
 """
 
@@ -34,7 +37,7 @@ def approach(
         rows, lost = np.split(rows, [len(again.l1)])
         penalty, path = _with_rows(penalty, path, rows, weights[rows], again)
         if len(lost):
-            path = head(path, lost[0])
+            path = path.between(0, lost[0])
     return penalty, path
 
 
@@ -55,10 +58,6 @@ def settle(
     warn_unless_converged(gap, 100 * TOLERANCE)
     solved = replace(solved, violation=solved.violation + gap)
     return _with_rows(penalty, path, np.array([step]), used.weights, solved)
-
-
-def head(path: Path, length: int) -> Path:
-    return Path(**{name: rows[:length] for name, rows in vars(path).items()})
 
 
 def _with_rows(

@@ -1,8 +1,10 @@
 """Least squares to a looser tolerance, for comparing models of thousands of predictors.
 
 The exact solver keeps a Cholesky factor, whose cost grows with the cube of the model. This is
-coordinate descent on a Gram matrix of either precision, which moves only the coefficients that
-are out.
+coordinate descent (Friedman, Hastie and Tibshirani 2010) on a Gram matrix of either precision. It
+moves only the coefficients that violate their KKT conditions, each by soft thresholding:
+
+    b_j = sign(u) (|u| - threshold_j)+ / (1 + l2),    u = (c - Gb)_j + b_j
 """
 
 from dataclasses import dataclass
@@ -13,13 +15,14 @@ from .gram import LeastSquares
 from .jit.compiled import compiled
 from .problem import Path, Penalty, warn_unless_converged
 
-ROUGH, FINE = 1e-4, 1e-6  # on the KKT conditions, as a share of the trait's standard deviation
+# On the KKT conditions, as a share of the trait's standard deviation.
+FOLD_TOLERANCE, REFIT_TOLERANCE = 1e-4, 1e-6
 MAX_SWEEPS = 10_000
 
 
 @dataclass(frozen=True)
-class RoughLeastSquares(LeastSquares):
-    tolerance: float = ROUGH
+class CoordinateDescent(LeastSquares):
+    tolerance: float = FOLD_TOLERANCE
 
     def polish(self, path: Path, step: int, penalty: Penalty) -> Path:
         exact = LeastSquares(**{k: v for k, v in vars(self).items() if k != "tolerance"})
@@ -41,7 +44,7 @@ class RoughLeastSquares(LeastSquares):
             rows.append((coef.copy(), coef @ (cov - gradient), worst / unit))
         coefs = np.array([row[0] for row in rows]).reshape(len(rows), len(cov))
         squares, violations = (np.array([row[i] for row in rows]) for i in (1, 2))
-        warn_unless_converged(violations, 100 * ROUGH)
+        warn_unless_converged(violations, 100 * FOLD_TOLERANCE)
         return coefs, squares, violations
 
 
@@ -61,9 +64,9 @@ def _descend(
     for _ in range(MAX_SWEEPS):
         worst = 0.0
         for j in range(len(coef)):
-            pull = gradient[j] + coef[j]
-            size = abs(pull) - thresholds[j]
-            new = np.copysign(size, pull) / (1 + l2) if size > 0 else 0.0
+            unshrunk = gradient[j] + coef[j]
+            size = abs(unshrunk) - thresholds[j]
+            new = np.copysign(size, unshrunk) / (1 + l2) if size > 0 else 0.0
             change = new - coef[j]
             gap = abs(change) * (1 + l2)
             worst = gap if gap > worst else worst

@@ -1,4 +1,10 @@
-"""Cox's partial likelihood, with Efron's ties, and Harrell's concordance."""
+"""Cox's partial likelihood (Cox 1972), and the C-index (Harrell et al. 1982).
+
+Ties are Efron's (Therneau and Grambsch 2000). Take a time with d events, whose risks exp(eta) add
+up to T, while those of the rest of its risk set add up to R. It adds to the log-likelihood
+
+    sum(eta over its events) - sum(log(R + T k / d) for k = 1, ..., d)
+"""
 
 from functools import partial
 
@@ -45,20 +51,15 @@ class PartialLikelihood:
     def _coupled(self, risks: np.ndarray, mixing: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """One column for a lone event, and two for a time with ties."""
         out = np.empty((len(rows), np.minimum(np.diff(self.runs), 2).sum()))
-        _risk_set_means(
-            np.require(rows, float, ["C", "W"]), self.order, self.runs, risks, mixing, out
-        )
+        rows = np.require(rows, float, ["C", "W"])
+        _risk_set_means(rows, self.order, self.runs, risks, mixing, out)
         return out
 
     def pairs(self, linear: np.ndarray) -> np.ndarray:
         """For each sample at risk: its concordant pairs, a tie as a half, and its comparable."""
         ranks = np.unique(linear[self.order], return_inverse=True)[1]
-        _pairs(
-            ranks,
-            self.runs,
-            np.zeros((2, len(ranks) + 1), np.int64),
-            out := np.zeros((2, len(ranks))),
-        )
+        trees, out = np.zeros((2, len(ranks) + 1), np.int64), np.zeros((2, len(ranks)))
+        _pairs(ranks, self.runs, trees, out)
         return out
 
 
@@ -71,9 +72,10 @@ def _evaluate(
     hazards: np.ndarray,
     fitted: np.ndarray,
 ) -> float:
-    """Fill `fitted`, and return the mean deviance. `hazards` is room, at zero.
+    """Fill `fitted`, and return the mean deviance. `hazards` is scratch space, at zero.
 
-    Each of d tied events in turn meets a risk set that has lost another 1/d of them all.
+    Each of d tied events in turn meets a risk set that has lost another 1/d of them all. The
+    deviance is taken from the saturated model's, in which the k-th of these sets has the size k.
     """
     total, product, rest, done = 0.0, 1.0, 0.0, 0
     for k in range(len(runs)):

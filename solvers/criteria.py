@@ -1,4 +1,12 @@
-"""Information criteria, all on the scale of minus twice a log-likelihood."""
+"""Information criteria, all on the scale of minus twice a log-likelihood.
+
+For a model of k predictors out of p, with df degrees of freedom:
+
+    AIC  = deviance + 2 df
+    BIC  = deviance + df log n
+    EBIC = BIC + 2 log C(p, k)                (Chen and Chen 2008, with their gamma at 1)
+    GCV  = n log(loss / (1 - df / n)^2)
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -21,7 +29,7 @@ class Criterion:
         self, problem: Problem, loss: np.ndarray, support: np.ndarray, df: np.ndarray | None = None
     ) -> np.ndarray:
         df = support if df is None else df
-        if self.name == "gcv":  # n log GCV
+        if self.name == "gcv":
             return self.n * (np.log(loss) - 2 * np.log(np.maximum(1 - df / self.n, 1e-9)))
         value = problem.deviance(loss, self.n) + df * (2.0 if self.name == "aic" else log(self.n))
         if self.name == "ebic":
@@ -29,7 +37,7 @@ class Criterion:
         return value
 
     def entry_threshold(self, size: int) -> float:
-        """What one more predictor must gain, in a model of this size."""
+        """What one more predictor must gain: under EBIC,  log n + 2 log((p - k) / (k + 1))."""
         extended = 2 * log(max((self.n_candidates - size) / (size + 1), 1)) * (self.name == "ebic")
         return extended + (2.0 if self.name in ("aic", "gcv") else log(self.n))
 
@@ -57,7 +65,11 @@ def ridge_df(hessian: np.ndarray, l2: float) -> float:
 
 
 def sandwich(hessian: np.ndarray, l2: float) -> np.ndarray:
-    """diag (H + l2 I)^-1 H (H + l2 I)^-1: Theorem 3.3's variances, over s^2 sigma^2 / n."""
+    """diag (H + l2 I)^-1 H (H + l2 I)^-1.
+
+    Times s^2 sigma^2 / n, with s the rescaling factor, these are the coefficients' asymptotic
+    variances (Zou and Zhang 2009, Theorem 3.3).
+    """
     if (inverse := _large_inverse(hessian, l2)) is not None:
         return inverse.diagonal() - l2 * np.einsum("ij,ij->i", inverse, inverse)
     values, vectors = np.linalg.eigh(hessian)

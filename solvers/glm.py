@@ -1,4 +1,14 @@
-"""Any smooth likelihood of a linear score, by reweighted least squares over the Gram solver."""
+"""Any smooth likelihood of a linear score, by proximal Newton steps (IRLS) over the Gram solver.
+
+    minimise  deviance(T'a + X'b) / 2n + l2 |b|^2 / 2 + sum(threshold_j |b_j|)
+
+With D the terms T stacked on X, and v = (a, b), each step solves the same problem for the quadratic
+model at v (Friedman, Hastie and Tibshirani 2010; for Cox's model, Simon et al. 2011):
+
+    G = D W D' / n,    c = G v + D (y - fitted) / n
+
+W is the information in the linear score. A family supplies only its `Likelihood`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,7 +24,7 @@ from .problem import Path, Penalty, Stop, warn_unless_converged
 TOLERANCE = 1e-9
 TUNING_TOLERANCE = 2e-4  # for paths; the chosen step is then solved in full
 MAX_ITERATIONS = 2_000
-FEW = 80  # predictors, which with `slack` are quicker to take all at once than as they enter
+SMALL_PROBLEM = 80  # predictors, which with `slack` are quicker to take at once than as they enter
 SATURATED = 0.01  # a path ends when this share of the null deviance is left
 FIXED_RIDGE = 1e-10  # keeps the unpenalised terms finite when they separate the classes
 Coupling = Callable[[np.ndarray], np.ndarray]
@@ -41,12 +51,13 @@ class Likelihood(Protocol):
 
 
 class Information(NamedTuple):
-    """Minus a log-likelihood's Hessian in the linear score."""
+    """Minus a log-likelihood's Hessian in the linear score:  W = diag(weights) - C'C."""
 
     weights: np.ndarray
     coupling: Coupling | None
 
     def between(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """A W B'."""
         inner = left @ (right * self.weights).T
         return inner - self.coupling(left) @ self.coupling(right).T if self.coupling else inner
 
@@ -56,14 +67,13 @@ class Information(NamedTuple):
     def squares_and_between(
         self, rows: np.ndarray, others: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Both for the price of one."""
+        """diag(A W A') and A W B', which share the coupling of A."""
         own, inner = rows**2 @ self.weights, rows @ (others * self.weights).T
-        if not self.coupling:
-            return own, inner
-        coupled = self.coupling(rows)
-        return own - np.einsum("ij,ij->i", coupled, coupled), inner - coupled @ self.coupling(
-            others
-        ).T
+        if self.coupling:
+            coupled = self.coupling(rows)
+            own -= np.einsum("ij,ij->i", coupled, coupled)
+            inner -= coupled @ self.coupling(others).T
+        return own, inner
 
     def inverse(self, design: np.ndarray, ridge: np.ndarray) -> np.ndarray:
         """Over a design whose first row is the constant, which stays put if it drops out."""
@@ -79,11 +89,6 @@ def _add_rows(design: np.ndarray, values: np.ndarray, linear: np.ndarray) -> Non
             subtract_scaled(linear, design[j], -values[j])
 
 
-def _linear_score(design: np.ndarray, values: np.ndarray) -> np.ndarray:
-    _add_rows(design, values, linear := np.zeros(design.shape[1]))
-    return linear
-
-
 def fit_unpenalised(
     terms: np.ndarray, likelihood: Likelihood, intercept: float = 0.0
 ) -> np.ndarray:
@@ -91,9 +96,10 @@ def fit_unpenalised(
 
     The first is the constant, and its coefficient starts at `intercept`.
     """
-    descent = Descent(Glm(terms[:0], terms, likelihood, intercept * np.eye(1, len(terms))[0]))
-    descent.minimise(np.empty(0), 0.0, TOLERANCE)
-    return descent.values
+    start = intercept * np.eye(1, len(terms))[0]
+    newton = ProximalNewton(Glm(terms[:0], terms, likelihood, start), start)
+    newton.minimise(np.empty(0), 0.0, TOLERANCE)
+    return newton.values
 
 
 @dataclass(frozen=True)
@@ -107,11 +113,12 @@ class Glm:
     features: np.ndarray
     terms: np.ndarray
     likelihood: Likelihood
-    null_terms: np.ndarray | None = None  # from `fit_unpenalised`, as a warm start
+    null_terms: np.ndarray  # from `fit_unpenalised`, as a warm start
     dispersion_per_loss: float = 0.0  # the dispersion is this times the loss, or at least 1
     slack: float = 0.0  # the violation that a path may leave, once a step has been taken
 
     coarseness = 4.0
+    rescale = "none"
 
     @cached_property
     def null_hessian(self) -> float:
@@ -119,7 +126,7 @@ class Glm:
 
     @cached_property
     def null_gradient(self) -> np.ndarray:
-        return self.features @ Descent(self).residual / self.terms.shape[1]
+        return self.features @ ProximalNewton(self, self.null_terms).residual / self.terms.shape[1]
 
     @property
     def l2_grid(self) -> tuple[float, ...]:
@@ -131,20 +138,20 @@ class Glm:
     def path(
         self, l1s: np.ndarray, penalty: Penalty, max_support: int, stop: Stop | None = None
     ) -> Path:
-        descent = Descent(self)
-        if self.slack and len(self.features) <= FEW and np.isfinite(penalty.weights).all():
-            descent.admit(np.arange(len(self.features)))
-        return self._follow(descent, l1s, penalty, max_support, TUNING_TOLERANCE, stop)
+        newton = ProximalNewton(self, self.null_terms)
+        small = len(self.features) <= SMALL_PROBLEM
+        if self.slack and small and np.isfinite(penalty.weights).all():
+            newton.admit(np.arange(len(self.features)))
+        return self._follow(newton, l1s, penalty, max_support, TUNING_TOLERANCE, stop)
 
     def polish(self, path: Path, step: int, penalty: Penalty) -> Path:
-        descent = Descent(self)
-        descent.move_to(path.unpenalised[step], path.coefs[step])
+        newton = ProximalNewton(self, path.unpenalised[step], path.coefs[step])
         penalty = replace(penalty, weights=penalty.weights_at(step))
-        return self._follow(descent, path.l1[[step]], penalty, len(self.features), TOLERANCE)
+        return self._follow(newton, path.l1[[step]], penalty, len(self.features), TOLERANCE)
 
     def _follow(
         self,
-        descent: "Descent",
+        newton: "ProximalNewton",
         l1s: np.ndarray,
         penalty: Penalty,
         limit: int,
@@ -154,10 +161,10 @@ class Glm:
         steps: list[tuple[np.ndarray, np.ndarray, float, float]] = []
         supports, slack = [], min(self.slack, 50 * tolerance) * (tolerance > TOLERANCE)
         for thresholds in penalty.thresholds(l1s):
-            violation = descent.minimise(thresholds, penalty.l2, tolerance, slack)
-            if steps and np.count_nonzero(descent.coef) > limit:
+            violation = newton.minimise(thresholds, penalty.l2, tolerance, slack)
+            if steps and np.count_nonzero(newton.coef) > limit:
                 break
-            steps.append((descent.coef, descent.values[: len(self.terms)], descent.loss, violation))
+            steps.append((newton.coef, newton.values[: len(self.terms)], newton.loss, violation))
             supports.append(np.count_nonzero(steps[-1][0]))
             losses = np.array([step[2] for step in steps])
             saturated = losses[-1] < SATURATED * min(losses[0], 2)
@@ -180,37 +187,26 @@ class Glm:
         return self
 
     def hessian(self, path: Path, step: int) -> np.ndarray:
-        descent, k = Descent(self), len(self.terms)
-        descent.move_to(path.unpenalised[step], path.coefs[step])
-        descent.reweight()
-        full = descent.hessian
+        """The Schur complement  H_bb - H_ba H_aa^-1 H_ab."""
+        newton, k = ProximalNewton(self, path.unpenalised[step], path.coefs[step]), len(self.terms)
+        newton.reweight()
+        full = newton.hessian
         return full[k:, k:] - full[k:, :k] @ np.linalg.solve(full[:k, :k], full[:k, k:])
 
 
-class Descent:
+class ProximalNewton:
     """Proximal Newton on a growing working set: the unpenalised terms, then `members`.
 
     The gradient is always exact. The weighted Gram matrix costs far more, so it is kept for as
     long as each step still shrinks the violation well.
     """
 
-    def __init__(self, problem: Glm) -> None:
-        self.problem = problem
+    def __init__(self, problem: Glm, fixed: np.ndarray, coef: np.ndarray | None = None) -> None:
+        """Start from these coefficients of the terms and of the predictors, by default none."""
+        self.problem, coef = problem, np.zeros(len(problem.features)) if coef is None else coef
         self.n_terms, self.n_samples = problem.terms.shape
-        null = np.zeros(self.n_terms) if problem.null_terms is None else problem.null_terms
-        self.move_to(null, np.zeros(len(problem.features)))
-
-    @property
-    def coef(self) -> np.ndarray:
-        coef = np.zeros(len(self.problem.features))
-        coef[self.members] = self.values[self.n_terms :]
-        return coef
-
-    def move_to(self, fixed: np.ndarray, coef: np.ndarray) -> None:
         self.members = np.flatnonzero(coef)
-        self.scratch = np.empty(
-            (self.n_terms + len(coef), self.n_samples)
-        )  # touched only as it fills
+        self.scratch = np.empty((self.n_terms + len(coef), self.n_samples))  # touched as it fills
         self.design = self.scratch[: self.n_terms + len(self.members)]
         self.design[: self.n_terms] = self.problem.terms
         self.design[self.n_terms :] = self.problem.features[self.members]
@@ -218,8 +214,14 @@ class Descent:
         values = np.concatenate([fixed, coef[self.members]])
         self._accept(values, *self._evaluate(values))
 
+    @property
+    def coef(self) -> np.ndarray:
+        coef = np.zeros(len(self.problem.features))
+        coef[self.members] = self.values[self.n_terms :]
+        return coef
+
     def _evaluate(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        linear = _linear_score(self.design, values)
+        _add_rows(self.design, values, linear := np.zeros(self.n_samples))
         return linear, *self.problem.likelihood.evaluate(linear)
 
     def _accept(

@@ -90,11 +90,16 @@ class LeastSquares:
     def path_from(
         self, start: np.ndarray, l1s: np.ndarray, penalty: Penalty, max_support: int
     ) -> Path:
+        """Each minimiser b is rescaled to s b, with a loss of  y'y/n - 2 s c'b + s^2 b'Gb.
+
+        The paper's s is 1 + l2 (Zou and Zhang 2009). The calibrated s is the least-squares scalar
+        c'b / b'Gb, held between 1 and that.
+        """
         cov, thresholds = self.null_gradient, penalty.thresholds(l1s)
         coefs, squares, violations = self._trace(thresholds, penalty.l2, start, max_support)
         cross = coefs @ cov
         scale = np.full(len(coefs), 1 + penalty.l2 if self.rescale == "paper" else 1.0)
-        if self.rescale == "calibrated":  # the least-squares scalar c'b / b'Gb
+        if self.rescale == "calibrated":
             np.divide(cross, squares, out=scale, where=squares > 0)
             scale = scale.clip(1, 1 + penalty.l2)
         loss = self.null_loss - 2 * scale * cross + scale**2 * squares
@@ -111,9 +116,10 @@ class LeastSquares:
         return found
 
     def polish(self, path: Path, step: int, penalty: Penalty) -> Path:
-        return Path(**{name: rows[step : step + 1] for name, rows in vars(path).items()})
+        return path.between(step, step + 1)
 
     def deviance(self, loss: np.ndarray, n: int) -> np.ndarray:
+        """n log(RSS / n); or RSS / sigma^2, given an estimate of the error variance."""
         return n * (np.log(loss) if self.noise is None else loss / self.noise)
 
     def hessian(self, path: Path, step: int) -> np.ndarray:
@@ -124,7 +130,10 @@ class LeastSquares:
 
         It comes from the ridge fit of all predictors that GCV prefers. With many more samples than
         predictors that is least squares, and with few to spare it is much steadier. The criteria
-        divide by it, so the divisor is the one that makes its inverse unbiased.
+        divide by it, so the divisor is the one that makes its inverse unbiased. With that fit's hat
+        matrix H,
+
+            sigma^2 = RSS / (n - trace(2H - H^2) - 2)
         """
         values, vectors = np.linalg.eigh(self.gram)
         values = np.maximum(values, 1e-10)

@@ -1,4 +1,7 @@
-"""The logistic likelihood."""
+"""The logistic likelihood:  loglik = sum(y eta - log(1 + exp(eta))),  for the linear score eta.
+
+With mu = 1 / (1 + exp(-eta)), its gradient is y - mu and its IRLS weights are mu (1 - mu).
+"""
 
 from dataclasses import dataclass
 
@@ -6,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .cholesky import compiled
-from .glm import TOLERANCE, Descent, Glm
+from .glm import TOLERANCE, Glm, ProximalNewton
 from .problem import checked_penalty, warn_unless_converged
 
 
@@ -33,10 +36,11 @@ def solve_logistic(
     l1s = np.array([l1], dtype=float)
     penalty = checked_penalty(l1s, l2, weights, len(features))
     means = features.mean(axis=1)
-    descent = Descent(Glm(features - means[:, None], np.ones((1, len(cases))), Logistic(cases)))
-    violation = descent.minimise(penalty.thresholds(l1s)[0], penalty.l2, tol)
+    problem = Glm(features - means[:, None], np.ones((1, len(cases))), Logistic(cases), np.zeros(1))
+    newton = ProximalNewton(problem, problem.null_terms)
+    violation = newton.minimise(penalty.thresholds(l1s)[0], penalty.l2, tol)
     warn_unless_converged(np.array(violation), tol)
-    return float(descent.values[0] - means @ descent.coef), descent.coef
+    return float(newton.values[0] - means @ newton.coef), newton.coef
 
 
 @dataclass(frozen=True)

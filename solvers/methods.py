@@ -16,10 +16,12 @@ class Method:
 
 
 def scad_derivative(sizes: Any, a: float = 3.7) -> Any:
+    """p'(|b|) / l1 = min(1, (a - |b| / l1)+ / (a - 1))  (Fan and Li 2001)."""
     return ((a - sizes) / (a - 1)).clip(0, 1)
 
 
 def mcp_derivative(sizes: Any, a: float = 3.0) -> Any:
+    """p'(|b|) / l1 = (1 - |b| / (a l1))+  (Zhang 2010)."""
     return (1 - sizes / a).clip(0, 1)
 
 

@@ -47,6 +47,9 @@ class Path:
     def support(self) -> np.ndarray:
         return np.count_nonzero(self.coefs, axis=1)
 
+    def between(self, start: int, stop: int) -> "Path":
+        return Path(**{name: rows[start:stop] for name, rows in vars(self).items()})
+
 
 class Problem(Protocol):
     """A smooth loss over standardised predictors."""
@@ -58,6 +61,10 @@ class Problem(Protocol):
     @property
     def l2_grid(self) -> tuple[float, ...]:
         """The ridge penalties worth trying."""
+
+    @property
+    def rescale(self) -> str:
+        """How the ridge's shrinkage is undone: "paper", "calibrated" or "none"."""
 
     @property
     def coarseness(self) -> float:

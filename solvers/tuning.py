@@ -10,7 +10,7 @@ from math import ceil, log
 
 import numpy as np
 
-from .concave import approach, head, settle, tangent
+from .concave import approach, settle, tangent
 from .criteria import Criterion, ridge_df
 from .gram import LeastSquares
 from .methods import METHODS, Method, Slope
@@ -23,7 +23,10 @@ DEPTH = 1e-4  # the last l1 over the first
 
 
 def paper_gamma(n_samples: int, n_features: int) -> float:
-    """ceil(2 nu / (1 - nu)) + 1 with nu = log p / log n, capped because it explodes near p = n."""
+    """gamma = ceil(2 nu / (1 - nu)) + 1,  with nu = log p / log n  (Zou and Zhang 2009).
+
+    It is capped, because it explodes near p = n.
+    """
     nu = log(max(n_features, 1)) / log(n_samples)
     return MAX_GAMMA if nu >= 2 / 3 else min(ceil(2 * nu / (1 - nu) - 1e-9) + 1.0, MAX_GAMMA)
 
@@ -70,7 +73,7 @@ class Fit:
     final: Stage
     curve: np.ndarray  # the criterion along the final path, with df the number of non-zeros
     score: float  # the criterion at the chosen step, with the ridge's df
-    risk: float  # AIC there, likewise
+    aic: float  # there, likewise
 
 
 def tune(problem: Problem, search: Search) -> list[Fit]:
@@ -100,7 +103,7 @@ def choose_ridge(fits: list[Fit]) -> Fit:
     """
     best = best_of(fits)
     agreeing = [fit for fit in fits if np.array_equal(fit.final.support, best.final.support)]
-    return replace(min(agreeing, key=lambda fit: round(fit.risk, 6)), score=best.score)
+    return replace(min(agreeing, key=lambda fit: round(fit.aic, 6)), score=best.score)
 
 
 def local_linear_step(
@@ -114,13 +117,16 @@ def local_linear_step(
 
 
 def l1_grid(problem: Problem, weights: np.ndarray, step: float, depth: float) -> np.ndarray:
-    """From the l1 that leaves the model empty, down to `depth` times it."""
+    """From the l1 that leaves the model empty, max |gradient_j| / w_j, down to `depth` times it."""
     top = np.max(np.abs(problem.null_gradient) / weights, initial=1e-100) * (1 + 1e-9)
     return top * np.exp(-step * np.arange(round(-log(depth) / step) + 1))
 
 
 def adaptive_weights(first: Stage, gamma: float, offset: float) -> tuple[np.ndarray, np.ndarray]:
-    """The columns that stage 2 may use, and their weights, scaled so that the smallest is 1."""
+    """The columns that stage 2 may use, and their weights, scaled so that the smallest is 1.
+
+    w_j = (|b_j| + offset)^-gamma,  with b the elastic-net's estimate  (Zou and Zhang 2009).
+    """
     sizes = np.abs(first.path.coefs[first.step]) * (1 + first.penalty.l2) + offset
     kept = np.flatnonzero(sizes)
     logs = gamma * np.log(sizes.max(initial=0) / sizes[kept])
@@ -164,8 +170,7 @@ def _tune_l1(
             break
         step = int(np.flatnonzero(support <= limit)[-1])
         fits.append(_adapt(problem, search, replace(deepest, step=step)))
-    scores = [round(fit.score, 6) for fit in fits]
-    return fits[scores.index(min(scores))], shares[scores.index(min(scores))]
+    return min(zip(fits, shares, strict=False), key=lambda pair: round(pair[0].score, 6))
 
 
 def _concave_start(problem: Problem, search: Search) -> np.ndarray:
@@ -198,7 +203,7 @@ def _tune_concave(problem: Problem, search: Search, slope: Slope) -> Fit:
     path = problem.path(
         l1s, penalty, search.max_support, partial(criterion.is_past_its_best, problem)
     )
-    path = head(path, _useful_steps(problem, criterion, path))
+    path = path.between(0, _useful_steps(problem, criterion, path))
     if not search.method.stationary:
         return _choose(problem, criterion, columns, penalty, path, None)
     penalty, path = approach(problem, slope, penalty, path, search.max_support)
@@ -229,7 +234,7 @@ def _adapt(problem: Problem, search: Search, first: Stage) -> Fit:
         np.append(0, np.cumsum(np.sort(weights.clip(max=1e100)) ** 2)) / problem.null_hessian
     )
 
-    def hopeless(loss: np.ndarray, support: np.ndarray) -> bool:
+    def past_its_best(loss: np.ndarray, support: np.ndarray) -> bool:
         """Like effects enter together, and cost more than they gain until their shrinkage eases.
         So the last step is also judged without it, as if its predictors were uncorrelated.
         """
@@ -239,7 +244,7 @@ def _adapt(problem: Problem, search: Search, first: Stage) -> Fit:
             for losses in (loss, np.append(loss[:-1], loss[-1] - spared))
         )
 
-    path = problem.path(l1s, penalty, search.max_support, hopeless)
+    path = problem.path(l1s, penalty, search.max_support, past_its_best)
     return _choose(problem, search.criterion, columns, penalty, path, first)
 
 
@@ -256,8 +261,6 @@ def _choose(
     step = int(np.argmax(curve <= curve.min() + 1e-6))
     df = ridge_df(problem.hessian(path, step), penalty.l2) if penalty.l2 else support[step]
     chosen = path.loss[[step]], support[[step]], np.array([df * path.scale[step]])
-    score, risk = (
-        rule(problem, *chosen)[0] for rule in (criterion, replace(criterion, name="aic"))
-    )
+    score, aic = (rule(problem, *chosen)[0] for rule in (criterion, replace(criterion, name="aic")))
     final = Stage(columns, penalty, path, step)
-    return Fit(first or final, final, curve, float(score), float(risk))
+    return Fit(first or final, final, curve, float(score), float(aic))

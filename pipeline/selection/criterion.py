@@ -18,7 +18,7 @@ from .describe import describe_fit, describe_unselected
 from .rescreen import Choice, ScanSummary, first_screen
 from .search import SMALL_SCREEN, forward_selection, plan_search, tune_candidates
 
-FEW = 10  # new predictors in a small set of candidates
+SMALL_SET = 10  # new predictors in a small set of candidates
 
 
 @dataclass(frozen=True)
@@ -79,12 +79,8 @@ def _first_round(null: NullModel, gathered: Gathered) -> tuple[_Round, ScanSumma
     first, order = first_screen(null, gathered), gathered.ranked[0]
     screened, kept = len(order) > null.size, order[: null.size]
     search = plan_search(null, first.counts.distinct_estimate, len(kept), screened)
-    now = _improve(
-        null,
-        null.workspace(gathered),
-        _Round(first, search, screened, Picks.none(null.trait)),
-        [kept],
-    )
+    empty = _Round(first, search, screened, Picks.none(null.trait))
+    now = _improve(null, null.workspace(gathered), empty, [kept])
     return now, ScanSummary.of(gathered, now.model.effects.column, first)
 
 
@@ -94,8 +90,9 @@ def _later_round(null: NullModel, before: _Round, gathered: Gathered) -> tuple[_
     order, scores = (values[allowed][: null.size] for values in gathered.ranked)
     held, space = gathered.carried, null.workspace(gathered)
     forward = forward_selection(space, held, order, scores, before.search)
-    additions = [forward] * bool(len(forward)) + [order[:FEW]]
-    if FEW < null.size <= SMALL_SCREEN or len(forward) > FEW:  # a large screen is dear to tune
+    additions = [forward] * bool(len(forward)) + [order[:SMALL_SET]]
+    affordable = SMALL_SET < null.size <= SMALL_SCREEN  # a large screen is dear to tune
+    if affordable or len(forward) > SMALL_SET:
         additions.append(order)
     now = _improve(null, space, before, [np.concatenate([held, new]) for new in additions])
     return now, ScanSummary.of(gathered, now.model.effects.column, None)
@@ -143,22 +140,20 @@ def _failing_spa(space: Workspace, fit: Fit, candidates: np.ndarray, search: Sea
     the other candidates that would take their place on the same grounds.
     """
     picks = Picks.of(space.index, space.columns, space.members[fit.final.support])
-    joint, cutoff = (
-        JointFit.fit(space.trait, picks),
-        search.criterion.entry_threshold(len(picks.column)),
-    )
+    joint = JointFit.fit(space.trait, picks)
+    cutoff = search.criterion.entry_threshold(len(picks.column))
     failing = (joint.tests.true < joint.tests.nominal) & (joint.tests.true < cutoff)
-    if not (failing := failing & _exposed(joint, picks)).any():
+    if not (failing := failing & _tail_may_fail(joint, picks)).any():
         return set()
     joint = JointFit.fit(space.trait, picks.take(np.flatnonzero(~failing)))
     others = Picks.of(space.index, space.columns, candidates[: max_unpacked(space.trait)])
-    gains = joint.regression(others.values, []).additions([]) * _exposed(joint, others)
+    gains = joint.regression(others.values, []).additions([]) * _tail_may_fail(joint, others)
     return {
         *picks.column[failing].tolist(),
         *others.column[joint.failing_spa(others.values, gains, cutoff)].tolist(),
     }
 
 
-def _exposed(joint: JointFit, picks: Picks) -> np.ndarray:
+def _tail_may_fail(joint: JointFit, picks: Picks) -> np.ndarray:
     """Under a link the criterion takes the likelihood ratio, whose tail fails only if rare."""
     return carried_by_few(picks.values) | (joint.df is not None)

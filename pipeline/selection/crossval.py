@@ -24,7 +24,7 @@ from ..solvers.tuning import Stage
 from ..traits.folds import assign_folds
 from ..traits.trait import Trait
 from .describe import describe
-from .large_gram import fine_problem, is_large, quick_problem
+from .large_gram import fold_problem, is_large, refit_problem
 from .rescreen import Choice, ScanSummary, first_screen
 from .search import grow
 
@@ -116,7 +116,10 @@ class ByCrossValidation:
         return Choice(replace(model, validation=self._validation()), picks)
 
     def _validation(self) -> dict[str, float | None]:
-        """Score each fold at the tuning that the others prefer: the grid's minimum flatters."""
+        """Score each fold at the tuning that the others prefer: the grid's minimum flatters.
+
+        skill = 1 - (held-out deviance) / (held-out deviance of each training set's intercept)
+        """
         losses, response, total = _table(self.history, "loss"), self.null.trait.response, 0.0
         picks = np.arange(len(losses)), [_lowest(losses.sum(axis=0) - own) for own in losses]
         for train, test in zip(self.trains, self.tests, strict=True):
@@ -153,7 +156,7 @@ def _fit_round(
     trait, space = null.trait, null.workspace(gathered)
     first = first_screen(null, gathered) if top is None else None
     space.admit(np.sort(np.concatenate([gathered.carried, gathered.ranked[0][: null.size]])))
-    problem = quick_problem(space)
+    problem = fold_problem(space)
     top = top or float(np.abs(problem.null_gradient).max() * (1 + 1e-9) + 1e-100)
     if not held:  # the full data needs only stage 1 here, to know what to screen for next
         grid = replace(grid, gamma=0.0)
@@ -197,13 +200,13 @@ def _refit(
         return next((first, final) for found, first, final in walk if found == point)
 
     if narrowed := is_large(space) and not (grid.weight_offset or grid.method.derivative):
-        first = solved(quick_problem(space))[0]  # shows which predictors the exact fit needs
+        first = solved(fold_problem(space))[0]  # shows which predictors the exact fit needs
         needed = np.flatnonzero(space.gradient(first) >= 0.97 * first.l1)
         space.reset()
         space.admit(np.intersect1d(needed, gathered.carried))
-    stages = solved(problem := fine_problem(space) if narrowed else space.problem())
+    stages = solved(problem := refit_problem(space) if narrowed else space.problem())
     while narrowed and grow(space, gathered.carried, stages[0]):
-        stages = solved(problem := fine_problem(space))
+        stages = solved(problem := refit_problem(space))
     choice = "cv", float(curve.value.min()), point.gamma
     curve = replace(curve, l2=curve.l2 * problem.null_hessian)
     model = describe(null, space.scaling(), problem, stages, choice, curve)

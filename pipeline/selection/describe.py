@@ -49,7 +49,11 @@ def describe(
     choice: tuple[str, float, float],
     curve: Curve,
 ) -> TraitResult:
-    """`choice` is the criterion's name, its value, and gamma."""
+    """`choice` is the criterion's name, its value, and gamma.
+
+    With s the rescaling factor and H the Hessian over the model, the standard errors are
+    s sqrt(sigma^2 / n  diag (H + l2 I)^-1 H (H + l2 I)^-1)  (Zou and Zhang 2009, Theorem 3.3).
+    """
     (first, final), trait, options = stages, null.trait, null.options
     response, path, l2 = trait.response, final.path, final.penalty.l2
     problem = problem.subset(final.columns)
@@ -64,15 +68,11 @@ def describe(
     df = float(ridge_df(hessian, l2))
     variance = response.sampling_variance(problem, solved.path, trait.n - 1 - df)
     errors = scale * np.sqrt(variance * sandwich(hessian, l2)) * units
-    order = np.argsort(
-        -np.abs(standardised / (1 if response.linked else response.spread())).round(10),
-        kind="stable",
-    )
+    order = np.argsort(-np.abs(standardised / response.spread()).round(10), kind="stable")
     effects = Effects(index[order], coef[order], errors[order], means[order], 1 / units[order])
 
     first_l1, gamma = (first.l1, choice[2]) if options.penalty.adaptive else (None, None)
-    rescale = "none" if response.linked else options.rescale
-    solution = final.l1, l2, first_l1, rescale, scale, df, violation
+    solution = final.l1, l2, first_l1, problem.rescale, scale, df, violation
     tuning = Tuning(options.method, *solution, *choice[:2], gamma)
     early = ["The solver stopped before it converged, so the coefficients are approximate."]
     warnings = (

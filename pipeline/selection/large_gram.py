@@ -4,7 +4,7 @@ import numpy as np
 
 from ..null.workspace import Workspace
 from ..screening.correlations import correlations
-from ..solvers.coordinate_descent import FINE, RoughLeastSquares
+from ..solvers.coordinate_descent import REFIT_TOLERANCE, CoordinateDescent
 from ..solvers.gram import LeastSquares
 from ..solvers.problem import Problem
 
@@ -18,8 +18,10 @@ def is_large(space: Workspace) -> bool:
     return large and not space.trait.response.linked
 
 
-def quick_problem(space: Workspace) -> Problem:
-    """The exact one, unless it is large."""
+def fold_problem(space: Workspace) -> Problem:
+    """The exact one, unless it is large. Then, from the predictors' correlations R and their
+    products Q with the covariates' basis,  G = D (R - Q'Q) D,  where D restores a unit diagonal.
+    """
     members, trait = space.members, space.trait
     stretch = space.stretch[members] / np.sqrt(space.n_rows)
     if not is_large(space) or stretch.max() ** -2 < LEAST_SHARE:
@@ -32,12 +34,12 @@ def quick_problem(space: Workspace) -> Problem:
     np.fill_diagonal(gram, 1)
     residual = trait.null.residual
     cov = space.columns.products(residual[None])[0, members] * stretch / np.sqrt(space.n_rows)
-    return RoughLeastSquares(gram, cov, float(np.mean(residual**2)), space.rescale, trait.null.coef)
+    return CoordinateDescent(gram, cov, float(np.mean(residual**2)), space.rescale, trait.null.coef)
 
 
-def fine_problem(space: Workspace) -> Problem:
+def refit_problem(space: Workspace) -> Problem:
     """On the exact Gram matrix. If it is large, only the solution that is polished is exact."""
     problem = space.problem()
     if not (is_large(space) and isinstance(problem, LeastSquares)):
         return problem
-    return RoughLeastSquares(**vars(problem), tolerance=FINE)
+    return CoordinateDescent(**vars(problem), tolerance=REFIT_TOLERANCE)

@@ -1,4 +1,7 @@
-"""The one loop of every fit: screen, fit, and screen again given the model while that helps."""
+"""The one loop of every fit: screen, fit, and screen again given the model while that helps.
+
+This is iterative Sure Independence Screening (Fan and Lv 2008; Fan, Samworth and Wu 2009).
+"""
 
 from dataclasses import replace
 from typing import NamedTuple, Protocol
@@ -118,7 +121,7 @@ def _count(found: Candidates, kept: np.ndarray) -> dict[str, int]:
     """With the number of distinct predictors, judging by how often the screened ones repeat.
 
     That is the extended BIC's p: a copy is no further chance of a false hit. The largest
-    multiplicities are capped, so that one much-copied locus cannot lower the bar for all.
+    multiplicities are capped, so that one much-copied locus cannot lower the threshold for all.
     """
     prints, times = np.unique(found.fingerprint, return_counts=True)
     times = times[np.isin(prints, found.fingerprint[np.searchsorted(found.index, kept)])]

@@ -24,9 +24,9 @@ from .trait import Trait
 
 
 def names_of(given: str | Sequence[str] | None) -> list[str]:
-    return (
-        [] if given is None else [given] if isinstance(given, str) else list(dict.fromkeys(given))
-    )
+    if given is None:
+        return []
+    return [given] if isinstance(given, str) else list(dict.fromkeys(given))
 
 
 class Cohort:
@@ -49,7 +49,7 @@ class Cohort:
         keep: Any = None,
         beside: Mapping[str, Any] | None = None,
     ) -> None:
-        """`beside` has what was given for any of `options.COMPANIONS`."""
+        """`beside` has what was given for --event or --offset, by the option's name."""
         self.data, self.messages, self.family = data, messages, family_given(family, beside or ())
         given = next(iter((beside or {}).values()), None)
         own = data.phenotypes() if y is None else None
@@ -94,10 +94,8 @@ class Cohort:
     def _align(self, table: Table, used: Sequence[int]) -> np.ndarray:
         data = self.data
         if table.samples and data.samples and data.format in ("table", "Parquet"):
-            ids, names = (
-                set(table.samples.iids),
-                data.features(np.arange(data.n_features))["feature"],
-            )
+            ids = set(table.samples.iids)
+            names = data.features(np.arange(data.n_features))["feature"]
             if ids.isdisjoint(data.samples.iids) and not ids.isdisjoint(names):
                 raise SisnetError(
                     f"{data.location}: the ids of {table.origin} match its predictors and not its "
@@ -108,7 +106,7 @@ class Cohort:
     def _choose(
         self, wanted: list[str], everything: bool, own: bool, apart: list[int]
     ) -> list[int]:
-        """The columns `apart` are companions."""
+        """The columns `apart` are events or offsets."""
         table = self.table
         names = [name for i, name in enumerate(table.names) if i not in apart]
         if wanted and everything:
@@ -154,14 +152,8 @@ class Cohort:
             if values.ndim not in (1, 2) or values.shape[1:] not in ((), (1,), (2,)):
                 raise SisnetError("keep must be ids, pairs of FID and IID, a mask or a file.")
             *fids, iids = map(text_cells, np.atleast_2d(values.T))
-            table = Table(
-                "keep",
-                Samples(iids, fids[0] if fids else None),
-                [],
-                [],
-                range(len(iids)),
-                in_file=False,
-            )
+            listed = Samples(iids, fids[0] if fids else None)
+            table = Table("keep", listed, [], [], range(len(iids)), in_file=False)
         if samples is None:
             raise SisnetError(
                 f"{self.data.location} has no sample ids, so keep cannot list any. In Python, pass "

@@ -54,7 +54,7 @@ class Covariates:
 
     @cached_property
     def transform(self) -> np.ndarray:
-        """(k, terms): takes centred covariates to an orthonormal basis.
+        """(k, terms): takes centred covariates to an orthonormal basis, by block Gram-Schmidt.
 
         A term that adds nothing to those before it has a column of zeros, and so has the first
         level of each category, which is the reference.

@@ -1,9 +1,16 @@
-"""Tail probabilities of score statistics, where the normal approximation fails.
+"""The saddlepoint approximation (SPA) to the tail of a score, where the normal one fails.
 
-A score is sum(a_i e_i), with independent residuals of cumulant generating function
-F(o_i + t) - F(o_i) - t F'(o_i). That covers an exponential family, with o its linear score, and
-the residuals' own empirical distribution, with o = 0. The tail is Barndorff-Nielsen's saddlepoint
-form, and is reported as the factor by which it shrinks the chi-square.
+A score is S = sum(a_i e_i), with independent residuals. Its cumulant generating function is
+
+    K(t) = sum(F(o_i + a_i t) - F(o_i) - a_i t F'(o_i))
+
+That covers an exponential family, with o its linear score (Dey et al. 2017), and the residuals' own
+empirical distribution, with o = 0 (Bi et al. 2020). At the saddlepoint t, where K'(t) = s, the tail
+has Barndorff-Nielsen's form:
+
+    P(S > s) = 1 - Phi(w + log(v / w) / w),    w = sqrt(2 (t s - K(t))),    v = t sqrt(K''(t))
+
+The tails at s and -s are added, and reported as the factor by which they shrink the chi-square.
 """
 
 import math
@@ -61,7 +68,9 @@ def chi_square_at(logs: np.ndarray | float) -> np.ndarray:
 
 
 def looks_normal(values: np.ndarray) -> bool:
-    """By Jarque and Bera's statistic, at a bar that normal samples of any size seldom pass."""
+    """By Jarque and Bera's statistic,  n (skewness^2 / 6 + excess kurtosis^2 / 24),  at a threshold
+    that normal samples of any size seldom pass.
+    """
     z = (values - values.mean()) / (values.std() or 1)
     squares = z * z
     skew, kurtosis = squares @ z / len(z), squares @ squares / len(z) - 3
@@ -69,7 +78,7 @@ def looks_normal(values: np.ndarray) -> bool:
 
 
 def carried_by_few(weights: np.ndarray) -> np.ndarray:
-    """For each centred row: whether its effective number of samples is small."""
+    """For each centred row: whether its effective size, sum(a^2)^2 / sum(a^4), is small."""
     squares = weights * weights
     return squares.sum(axis=-1) ** 2 < FEW_CARRIERS * np.sum(squares * squares, axis=-1)
 
@@ -95,7 +104,8 @@ def ignoring_slight(shortfall: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _at(table: np.ndarray, step: float, point: float) -> tuple[float, float, float]:
+def _residual_cgf(table: np.ndarray, step: float, point: float) -> tuple[float, float, float]:
+    """F, F' and F'' there. Beyond the grid, F is linear."""
     place = point / step + len(table) // 2
     node = int(min(max(place, 0.0), len(table) - 2.0))
     gap = (place - node) * step
@@ -108,13 +118,13 @@ def _at(table: np.ndarray, step: float, point: float) -> tuple[float, float, flo
 
 
 @compiled
-def _sum(
+def _score_cgf(
     table: np.ndarray, step: float, offsets: np.ndarray, base: np.ndarray, a: np.ndarray, t: float
 ) -> tuple[float, float, float]:
-    """The score's cumulant generating function at t, and its two derivatives."""
+    """K(t), K'(t) and K''(t)."""
     total = first = second = 0.0
     for i in range(len(a)):
-        value, mean, variance = _at(table, step, offsets[i] + a[i] * t)
+        value, mean, variance = _residual_cgf(table, step, offsets[i] + a[i] * t)
         total += value - base[i, 0] - a[i] * t * base[i, 1]
         first += a[i] * (mean - base[i, 1])
         second += a[i] * a[i] * variance
@@ -131,23 +141,23 @@ def _log_tails(
     base: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Fill `out`, except where the normal tail will do. `base` is room."""
+    """Fill `out`, except where the normal tail will do. `base` is scratch space."""
     for i in range(len(offsets)):
-        base[i, 0], base[i, 1], base[i, 2] = _at(table, step, offsets[i])
+        base[i, 0], base[i, 1], base[i, 2] = _residual_cgf(table, step, offsets[i])
     for j in range(len(z)):
         a = weights[j]
-        sd = np.sqrt(_sum(table, step, offsets, base, a, 0.0)[2])
+        sd = np.sqrt(_score_cgf(table, step, offsets, base, a, 0.0)[2])
         if not (z[j] >= SMALLEST_Z and sd > 0):
             continue
-        up = _sum(table, step, offsets, base, a, z[j] / sd)[0]
-        down = _sum(table, step, offsets, base, a, -z[j] / sd)[0]
+        up = _score_cgf(table, step, offsets, base, a, z[j] / sd)[0]
+        down = _score_cgf(table, step, offsets, base, a, -z[j] / sd)[0]
         if np.logaddexp(up, down) - np.log(2.0) < (1 + SLIGHT / 2) * z[j] ** 2 / 2:
             continue
         out[j], score = -np.inf, z[j] * sd
         for sign in (1.0, -1.0):
             low, high, t, reached = 0.0, np.inf, z[j] / sd, False
             for _ in range(60):  # Newton's method, kept inside a bracket
-                total, first, second = _sum(table, step, offsets, base, a, sign * t)
+                total, first, second = _score_cgf(table, step, offsets, base, a, sign * t)
                 gap = score - sign * first
                 reached = abs(gap) < 1e-6 * score
                 if reached or t * score - total > 2 * z[j] ** 2 + 50:

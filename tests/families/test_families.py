@@ -122,7 +122,7 @@ def test_like_effects_are_not_abandoned_while_they_are_shrunk(leader):
     features = np.linalg.qr(columns)[0].T[2:] * size**0.5
     features += np.outer(np.sqrt(np.array([leader, *[33] * 11]) / size), residual / residual.std())
     search = Search(METHODS["alasso"], Criterion("ebic", size, 500_000), 5.0, 0.0, 64)
-    [fit] = tune(Glm(features, np.ones((1, size)), likelihood), search)
+    [fit] = tune(Glm(features, np.ones((1, size)), likelihood, np.zeros(1)), search)
     assert len(fit.final.support) == 12
 
 

@@ -5,9 +5,9 @@ import pytest
 from helpers import imputed, linked_genotypes, write_bed
 
 import sisnet
-from sisnet.selection import large_gram as rough
+from sisnet.selection import large_gram
 from sisnet.solvers import kernel, solve
-from sisnet.solvers.coordinate_descent import ROUGH, RoughLeastSquares
+from sisnet.solvers.coordinate_descent import FOLD_TOLERANCE, CoordinateDescent
 from sisnet.solvers.criteria import ridge_df, sandwich
 from sisnet.solvers.gram import LeastSquares
 from sisnet.solvers.problem import Penalty
@@ -22,15 +22,15 @@ def moments(n, p):
 
 
 @pytest.mark.parametrize("l2", [0.0, 0.2])
-def test_a_rough_path_meets_its_tolerance_and_is_polished_to_the_exact_one(l2):
+def test_a_coordinate_descent_path_meets_its_tolerance_and_is_polished_to_the_exact_one(l2):
     gram, cov = moments(500, 200)
     l1s, penalty = np.geomspace(0.2, 0.01, 9), Penalty(l2, np.ones(200))
-    single = RoughLeastSquares(gram.astype(np.float32), cov, 1.0, "none", np.zeros(1))
+    single = CoordinateDescent(gram.astype(np.float32), cov, 1.0, "none", np.zeros(1))
     path = single.path(l1s, penalty, 200)
     gradient = cov - path.coefs @ gram - l2 * path.coefs
     gaps = np.abs(gradient) - l1s[:, None], np.abs(gradient - l1s[:, None] * np.sign(path.coefs))
-    assert len(gradient) == 9 and np.where(path.coefs == 0, *gaps).max() < 1.01 * ROUGH
-    polished = RoughLeastSquares(gram, cov, 1.0, "none", np.zeros(1)).polish(path, 8, penalty)
+    assert len(gradient) == 9 and np.where(path.coefs == 0, *gaps).max() < 1.01 * FOLD_TOLERANCE
+    polished = CoordinateDescent(gram, cov, 1.0, "none", np.zeros(1)).polish(path, 8, penalty)
     np.testing.assert_allclose(polished.coefs[0], solve(gram, cov, l1s[8], l2), atol=1e-8)
 
 
@@ -56,17 +56,17 @@ def test_degrees_of_freedom_and_variances_of_a_large_model(n, l2):
 
 @pytest.mark.filterwarnings("ignore:The marginal tests are inflated")
 @pytest.mark.parametrize("packed", [True, False])
-def test_rough_folds_give_the_exact_curve_and_model(packed, tmp_path, monkeypatch):
+def test_single_precision_folds_give_the_exact_curve_and_model(packed, tmp_path, monkeypatch):
     rng, X = np.random.default_rng(1), linked_genotypes(1, 600, 700, rho=0.6)
     X[rng.random(X.shape) < 0.01] = np.nan
     age = rng.standard_normal(600) + imputed(X)[:, 3]
     y = imputed(X)[:, ::20] @ rng.normal(0, 0.3, 35) + age + rng.standard_normal(600)
     data = write_bed(tmp_path / "x", X) if packed else X
     exact = sisnet.fit(data, y, age, criterion="cv", quiet=True)
-    calls, original = [], rough.correlations
-    monkeypatch.setattr(rough, "correlations", lambda *a: calls.append(1) or original(*a))
-    monkeypatch.setattr(rough, "FROM_SAMPLES", 0)
-    monkeypatch.setattr(rough, "FROM_MEMBERS", 0)
+    calls, original = [], large_gram.correlations
+    monkeypatch.setattr(large_gram, "correlations", lambda *a: calls.append(1) or original(*a))
+    monkeypatch.setattr(large_gram, "FROM_SAMPLES", 0)
+    monkeypatch.setattr(large_gram, "FROM_MEMBERS", 0)
     quick = sisnet.fit(data, y, age, criterion="cv", quiet=True)
     curves = [result._run.traits[0].curve.value.min() for result in (exact, quick)]
     assert calls and curves[1] == pytest.approx(curves[0], rel=1e-3)
