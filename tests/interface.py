@@ -53,4 +53,6 @@ def _lines(table):
 
 
 if __name__ == "__main__":
-    print(f'{{\n"python": {{\n{_lines(python_names())}\n}},\n"flags": {{\n{_lines(flags())}\n}}\n}}')
+    print(
+        f'{{\n"python": {{\n{_lines(python_names())}\n}},\n"flags": {{\n{_lines(flags())}\n}}\n}}'
+    )

@@ -90,8 +90,9 @@ def significant(
 
 
 def _standing_alone(null: NullModel, joint: JointFit, threshold: Threshold) -> Plan[JointFit]:
-    """With few samples, borderline picks can lift each other over the cutoff by using up the residual
-    variance. So the weakest are removed in turn, and stay out if together they gain too little.
+    """With few samples, borderline picks can lift each other over the cutoff by using up the
+    residual variance. So the weakest are removed in turn, and stay out if together they gain too
+    little.
     """
     now, surplus = joint, 0.0
     while len(chi_squares := now.tests.true) and now.df is not None:
