@@ -13,7 +13,7 @@ import sisnet
 
 GOLDEN = json.loads((ROOT / "tests" / "fixtures" / "golden.json").read_text())
 LOCI = json.loads((ROOT / "tests" / "fixtures" / "golden_loci.json").read_text())
-RELEASED = json.loads((ROOT / "tests" / "fixtures" / "interface.json").read_text())
+RELEASED = json.loads((ROOT / "tests" / "fixtures" / "interface-daeb92b.json").read_text())
 
 
 @pytest.mark.parametrize("name", CASES)
