@@ -25,7 +25,7 @@ MODELS = {
 
 
 def write():
-    """Into the working directory, by relative paths, so that no file names this machine's."""
+    """Into the working directory. The models then say that their inputs were in /data."""
     rng, X = np.random.default_rng(0), linked_genotypes(0, N, P, rho=0.99, block=3)
     X[rng.random(X.shape) < 0.01] = np.nan
     site, exposure = rng.choice(["north", "south"], N), rng.normal(0, 0.3, N)
@@ -51,6 +51,8 @@ def write():
     for name, options in MODELS.items():
         inputs = "store.zarr", "samples.tsv", "samples.tsv"
         sisnet.fit(*inputs, out=name, report=False, quiet=True, **common, **options)
+        record = Path(name, "model.json")
+        record.write_text(record.read_text().replace(os.getcwd(), "/data"))
 
 
 def _lists(tables):
