@@ -23,7 +23,7 @@ from .fitting.batch import Batch
 from .fitting.plans import Task
 from .messages import Messages
 from .null.lmm.grm import kinship_from
-from .options import COMPANIONS, Options, in_range
+from .options import SECOND_COLUMNS, Options, in_range
 from .records import VARIANT_FIELDS, Input, Names, Run, TraitResult, peak_edges
 from .results import storage, summary
 from .results.result import Result
@@ -81,8 +81,8 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         messages.warn("overwrite and report have no effect without out=.")
     for text in options.idle(named, task):
         messages.warn(text)
-    beside = {k: value for k in COMPANIONS if (value := getattr(request, k)) is not None}
-    tables = request.y, request.covariates, request.keep, folds, *beside.values()
+    second = {k: value for k in SECOND_COLUMNS if (value := getattr(request, k)) is not None}
+    tables = request.y, request.covariates, request.keep, folds, *second.values()
     inputs = Inputs(request.data, *tables, request.kinship)
     with ExitStack() as stack:
         stack.enter_context(announcing(messages.compiling))
@@ -103,7 +103,7 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
             covariates=request.covariates,
             covariate_names=request.covar_name,
             keep=request.keep,
-            beside=beside,
+            second=second,
         )
         data, options = cohort.data, replace(options, family=cohort.family)
         if options.maf:
@@ -123,9 +123,10 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         batch = Batch(engine, cohort.names, cohort.trait, options, solving, kinship, weights)
         report = bool(output) and (task != "screen" if request.report is None else request.report)
         models = tuple(batch.run(Task(task, data, settings, groups)))
-        if all(family_named(model.family).linked for model in models):
-            for name in sorted({"rescale", "transform"} & named):
-                messages.warn(f"--{name} has no effect on a {models[0].family} trait.")
+        for name in sorted(
+            named.intersection(*(family_named(m.family).idle_options for m in models))
+        ):
+            messages.warn(f"--{name} has no effect on a {models[0].family} trait.")
         for text in summary.shared_cautions(models):
             messages.warn(text)
         for model in models:
@@ -167,7 +168,7 @@ def _identity(cohort: Cohort, choices: dict[str, Any]) -> dict[str, Any]:
         return [xxh3_64_hexdigest(_content(value)) for value in values]
 
     columns = (cohort.table.columns[i] for i in cohort.columns)
-    second = (x for c in cohort.companions.values() for x in (c.rows, c.table.columns[c.at]))
+    second = (x for c in cohort.second_columns.values() for x in (c.rows, c.table.columns[c.at]))
     return {
         "the sisnet version": __version__,
         "the input data": [cohort.data.signature(), cohort.data.shape],

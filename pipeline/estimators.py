@@ -75,21 +75,19 @@ class _Estimator(BaseEstimator):
         if name == Binomial.name:
             raise SisnetError("For two classes, use ScreenedAdaptiveElasticNetClassifier.")
         second = next(iter(given.values()), None)
-        if name != "auto" and (kind := family_named(name)).needs_companion and second is None:
+        if name != "auto" and (kind := family_named(name)).needs_second_column and second is None:
             if not (columns := _two_columns(y.compute() if hasattr(y, "compute") else y)):
                 raise SisnetError(
                     f"family={name!r} requires y to be a structured array or two columns, or "
-                    f"fit(X, y, {kind.companion}=...)."
+                    f"fit(X, y, {kind.second_column}=...)."
                 )
-            second = columns.pop(
-                kind.companion_among(*(np.asarray(c, float) for c in columns)) or 0
-            )
+            second = columns.pop(kind.second_column_among(*(np.asarray(c, float) for c in columns)))
             y = columns[0]
         if second is not None:
             second = self._in_order_of(
                 X, second.compute() if hasattr(second, "compute") else second
             )
-            second = _vector(second, family_named(name).companion or "", len(y))
+            second = _vector(second, family_named(name).second_column or "", len(y))
         return name, y, second
 
     def _training_data(self, X: Any, y: Any, numeric: bool = True) -> tuple[Any, np.ndarray]:
@@ -197,10 +195,10 @@ class _Linear(_Estimator):
         self.coef_se_ = np.full(self.n_features_in_, np.nan)
         self.coef_[effects.column], self.coef_se_[effects.column] = effects.coef, effects.se
         self.polygenic_coef_ = self.polygenic_intercept_ = None
-        if (whole := model.polygenic) and whole.weight is not None:
-            self.polygenic_coef_ = whole.weight.astype(float)
-            self._all_means = np.nan_to_num(np.asarray(whole.mean, float))
-            self.polygenic_intercept_ = whole.intercept - self.polygenic_coef_ @ self._all_means
+        if (pgs := model.polygenic) and pgs.weight is not None:
+            self.polygenic_coef_ = pgs.weight.astype(float)
+            self._all_means = np.nan_to_num(np.asarray(pgs.mean, float))
+            self.polygenic_intercept_ = pgs.intercept - self.polygenic_coef_ @ self._all_means
         scores = {f"cv_{key}": value for key, value in model.validation.items()}
         self.tuning_ = record["tuning"] | record["search"] | scores
         self.path_ = {key: arrays[f"path_{key}"].copy() for key in ("l1", "column", "coef")}
@@ -268,7 +266,7 @@ class _Regressor(RegressorMixin, _Linear):
         """R2; for counts the share of deviance explained; and for survival times the C-index."""
         check_is_fitted(self)
         family, y, second = self._response(X, y, self._family, event=event, offset=offset)
-        if not family_named(family).linked:
+        if family_named(family).skill == "r2":  # scikit-learn's own measure
             return float(super().score(X, y, sample_weight))
         if sample_weight is not None:
             raise SisnetError(f"score takes no sample_weight with family={family!r}.")

@@ -9,7 +9,7 @@ from .errors import SisnetError
 from .solvers.methods import METHODS, Method
 
 FAMILIES = ("gaussian", "binomial", "cox", "poisson")  # modules of `families`; the general first
-COMPANIONS = ("event", "offset")  # options that name a second column of a trait
+SECOND_COLUMNS = ("event", "offset")  # options that name a second column of a trait
 USUAL_RATE = 0.05
 CHOICES = {
     "method": tuple(METHODS),

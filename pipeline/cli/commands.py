@@ -10,7 +10,7 @@ from .. import api
 from ..errors import SisnetError, count, size_text
 from ..files import local_path, refuse_existing
 from ..messages import Messages
-from ..options import COMPANIONS, in_range
+from ..options import SECOND_COLUMNS, in_range
 from ..results.export import export as write_scores
 from ..results.report import write_report
 from ..results.tsv import write_tsv
@@ -97,7 +97,7 @@ def predict(args: Namespace) -> None:
     scorer = Scorer(scores, data, messages, any_samples=True)
     offsets, truth = scorer.offsets(args.offset, args.pheno, args.covar), None
     if args.pheno and (args.trait or not scorer.only_offsets(args.pheno, args.offset)):
-        truth = Truth(scorer, args.pheno, args.trait, args.covar, **_given(args, *COMPANIONS))
+        truth = Truth(scorer, args.pheno, args.trait, args.covar, **_given(args, *SECOND_COLUMNS))
     with _client(args) as client:
         linear = scorer.linear(args.covar, client)
     write_tsv(out, scorer.table(linear + offsets))

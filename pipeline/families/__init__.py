@@ -22,10 +22,10 @@ def family_for(column: Column, wanted: str) -> type[Family]:
     return next(kind for kind in map(family_named, reversed(FAMILIES)) if kind.claims(column))
 
 
-def family_given(wanted: str, companions: Collection[str]) -> str:
-    """The family asked for; or if none was, the one that takes these `options.COMPANIONS`."""
-    for option in companions:
-        takers = [name for name in FAMILIES if family_named(name).companion == option]
+def family_given(wanted: str, options: Collection[str]) -> str:
+    """The family asked for; or if none was, the one that takes these `options.SECOND_COLUMNS`."""
+    for option in options:
+        takers = [name for name in FAMILIES if family_named(name).second_column == option]
         if (wanted := takers[0] if wanted == "auto" else wanted) not in takers:
             raise SisnetError(
                 f"--{option} is for --family {' or '.join(takers)}, and this trait is {wanted}."

@@ -14,7 +14,7 @@ from ..solvers.problem import Path, Problem
 if TYPE_CHECKING:
     from ..solvers.glm import Information
 
-FEWEST_FOR_INTERVAL = 5  # samples
+MIN_FOR_INTERVAL = 5  # samples
 MEASURE_NAMES = {
     "r2": "R2",
     "r2_of_covariates": "R2 of the covariates alone",
@@ -31,7 +31,7 @@ class Column:
 
     name: str
     values: np.ndarray  # of the samples in use
-    whole: np.ndarray  # of the whole table
+    all_values: np.ndarray  # of the whole table
     plink_style: bool
     place: Callable[[int], str]  # where one of `values` is, for a message
     note: Callable[[str], None]
@@ -98,30 +98,39 @@ class Accuracy(NamedTuple):
     high: float = np.nan
 
 
+def mid_ranks(values: np.ndarray) -> np.ndarray:
+    """From 1. Ties share their mean rank."""
+    _, level, times = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(times) - (times - 1) / 2)[level]
+
+
 def half_width(variance: float, df: int) -> float:
-    """Of a 95% interval by Student's t."""
+    """Of a 95% interval:  t(0.975, df) sqrt(variance)."""
     from scipy.special import stdtrit
 
     return float(stdtrit(df, 0.975) * np.sqrt(variance))
 
 
 def logit_limits(share: float, reach: float) -> list[float]:
-    """The interval share +- reach, taken on the logit scale."""
+    """share +- reach, by the delta method:  expit(logit(share) +- reach / (share (1 - share)))."""
     logits = np.log(share / (1 - share)) + np.array([-reach, reach]) / (share * (1 - share))
     return list((1 / (1 + np.exp(-logits.clip(-700, 700)))).tolist())
 
 
 def explained(measure: str, errors: np.ndarray, spread: np.ndarray) -> Accuracy:
-    """1 - sum(errors) / sum(spread). The interval is by the delta method, on the ratio's log."""
+    """1 - R,  with R = sum(e) / sum(s) for the `errors` e and the `spread` s.
+
+    The interval is by the delta method:  Var log R = Var(e / mean(e) - s / mean(s)) / n.
+    """
     ratio = errors.sum() / spread.sum() if spread.any() else np.nan
-    if len(errors) < FEWEST_FOR_INTERVAL or not ratio > 0:
+    if len(errors) < MIN_FOR_INTERVAL or not ratio > 0:
         return Accuracy(measure, float(1 - ratio))
     influence = errors / errors.mean() - spread / spread.mean()
     reach = half_width(influence.var(ddof=1) / len(errors), len(errors) - 1)
     return Accuracy(measure, *(1 - ratio * np.exp([0, reach, -reach])).tolist())
 
 
-class Review(NamedTuple):
+class TrainingSummary(NamedTuple):
     """What a family makes of a finished model's scores on its own samples."""
 
     shift: float  # for the intercept
@@ -144,7 +153,7 @@ class Family(ABC):
 
     y: np.ndarray
     classes: tuple[str, ...] | None = None
-    extra: np.ndarray | None = None  # the `companion`'s values
+    extra: np.ndarray | None = None  # the `second_column`'s values
 
     name: ClassVar[str]
     effect: ClassVar[str] = "Coefficient"
@@ -153,11 +162,13 @@ class Family(ABC):
     heritability_scale: ClassVar[str] = ""  # said after its standard error
     skill: ClassVar[str]  # the name of 1 - deviance / null deviance
     linked: ClassVar[bool]  # a link other than the identity, so no fixed Gram matrix and no rescale
-    companion: ClassVar[str | None] = None  # which of `options.COMPANIONS` it takes
-    needs_companion: ClassVar[bool] = False
+    second_column: ClassVar[str | None] = None  # which of `options.SECOND_COLUMNS` it takes
+    needs_second_column: ClassVar[bool] = False
     coupled: ClassVar[bool] = False  # `variances` are only the diagonal of `information`, or above
     dispersed: ClassVar[bool] = False  # linked, but with a variance that must be estimated
-    reviews: ClassVar[bool] = False  # whether it has a `review`
+    idle_options: ClassVar[tuple[str, ...]] = ()  # of `Options`, those that have no effect on it
+    # A method, if it reports on a model's linear scores, given them and the number of terms.
+    training_summary: ClassVar[Callable[..., TrainingSummary] | None] = None
     least_residual: ClassVar[float]  # of the trait's SD; with less, the covariates explain it
 
     @classmethod
@@ -175,12 +186,12 @@ class Family(ABC):
         return replace(self, y=self.y[positions], extra=extra)
 
     @classmethod
-    def companion_among(cls, first: np.ndarray, second: np.ndarray) -> int | None:
-        """Which is the companion, if two columns given in Python make one trait."""
-        return None
+    def second_column_among(cls, first: np.ndarray, second: np.ndarray) -> int:
+        """Which is the second column, if two columns given in Python make one trait."""
+        return 1
 
-    def accompanied(self, column: Column) -> Self:
-        """With the companion, which is of the same samples and has no missing value."""
+    def with_second_column(self, column: Column) -> Self:
+        """With the second column, which is of the same samples and has no missing value."""
         raise NotImplementedError
 
     def ranked(self) -> Self:
@@ -190,7 +201,7 @@ class Family(ABC):
     @classmethod
     def is_transformed_by(cls, transform: str | None) -> bool:
         """Whether this value of --transform changes the trait's scale."""
-        return False
+        return transform == "rank" and "transform" not in cls.idle_options
 
     def variances(self, linear: np.ndarray) -> Any:
         """Each sample's weight at a linear score. None if they are equal, and unknown."""
@@ -226,9 +237,6 @@ class Family(ABC):
         """The scale of the residuals."""
         return float(self.y.std())
 
-    def review(self, linear: np.ndarray, n_terms: int) -> Review:
-        raise NotImplementedError
-
     def check(self, who: str) -> None:  # noqa: B027
         """Refuse values that cannot be fitted."""
 
@@ -262,7 +270,7 @@ class Family(ABC):
         return {}
 
     def accuracy(self, linear: np.ndarray, training_mean: float) -> Accuracy:
-        """Of predictions for these samples: R2, against predicting the training mean."""
+        """Of predictions for these samples:  R2 = 1 - |y - mu|^2 / |y - training mean|^2."""
         return explained("r2", (self.y - self.mean(linear)) ** 2, (self.y - training_mean) ** 2)
 
     @abstractmethod

@@ -10,7 +10,7 @@ from ..solvers.logistic import Logistic
 from ..solvers.problem import Path
 from ..solvers.tails.spa import NODES, Cumulants, tail_factors
 from .base import (
-    FEWEST_FOR_INTERVAL,
+    MIN_FOR_INTERVAL,
     Accuracy,
     Column,
     NullFit,
@@ -33,8 +33,8 @@ def _case_order(label: str) -> tuple[int, str]:
 
 def _zero_is_missing(column: Column) -> bool:
     """PLINK's coding shows in the whole table, whichever samples are in use."""
-    whole = column.whole
-    return column.plink_style and set(whole[whole == whole].tolist()) == {0, 1, 2}
+    values = column.all_values
+    return column.plink_style and set(values[values == values].tolist()) == {0, 1, 2}
 
 
 class Binomial(LikelihoodFamily):
@@ -120,6 +120,7 @@ class Binomial(LikelihoodFamily):
         return 1 / (1 + np.exp(-linear.clip(-700, 700)))
 
     def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The SPA of Dey et al. (2017):  K(t) = sum(log(1 - mu + mu exp(g t)) - g mu t)."""
         step = 80 / NODES
         grid = step * (np.arange(NODES) - NODES // 2)
         cumulants = Cumulants.integrated(self.mean(grid) * self.mean(-grid), step)
@@ -132,9 +133,13 @@ class Binomial(LikelihoodFamily):
         return {"auc": float(_share_below(cases, controls).mean())}
 
     def accuracy(self, linear: np.ndarray, training_mean: float) -> Accuracy:
-        """The AUC. Its interval is on the logit scale, with DeLong's variance."""
+        """AUC = P(a case scores above a control),  with an interval on the logit scale.
+
+        Var AUC = Var(V1) / cases + Var(V0) / controls,  where V is the share of the other class
+        that a sample scores above  (DeLong et al. 1988).
+        """
         auc, sides = self.ranking_skill(linear)["auc"], (linear[self.y == 1], linear[self.y == 0])
-        if (fewest := min(map(len, sides))) < FEWEST_FOR_INTERVAL or auc in (0, 1):
+        if (fewest := min(map(len, sides))) < MIN_FOR_INTERVAL or auc in (0, 1):
             return Accuracy("auc", auc)
         variance = sum(_share_below(a, b).var(ddof=1) / len(a) for a, b in (sides, sides[::-1]))
         return Accuracy("auc", auc, *logit_limits(auc, half_width(variance, fewest - 1)))

@@ -10,7 +10,16 @@ from ..errors import SisnetError, count, some
 from ..records import Survival
 from ..solvers.cox import PartialLikelihood
 from ..solvers.tails.spa import NODES, Cumulants, tail_factors
-from .base import FEWEST_FOR_INTERVAL, Accuracy, Column, NullFit, Review, half_width, logit_limits
+from .base import (
+    MIN_FOR_INTERVAL,
+    Accuracy,
+    Column,
+    NullFit,
+    TrainingSummary,
+    half_width,
+    logit_limits,
+    mid_ranks,
+)
 from .likelihood import LogLinearFamily
 
 MIN_EVENTS, FEW_EVENTS = 3, 20
@@ -22,7 +31,7 @@ class Cox(LogLinearFamily):
     """`y` is the time, and `extra` is 1 for an event and 0 for a censored time."""
 
     name, effect, ratio, weight_type = "cox", "Log hazard ratio", "hazard_ratio", "log(HR)"
-    companion, needs_companion, coupled = "event", True, True
+    second_column, needs_second_column, coupled = "event", True, True
 
     @classmethod
     def code(cls, column: Column) -> Self:
@@ -30,17 +39,17 @@ class Cox(LogLinearFamily):
         return cls(times)
 
     @classmethod
-    def companion_among(cls, first: np.ndarray, second: np.ndarray) -> int | None:
+    def second_column_among(cls, first: np.ndarray, second: np.ndarray) -> int:
         """The time comes first, as in R's Surv, unless only the first can be the event."""
         binary = [set(values[values == values].tolist()) <= {0, 1} for values in (first, second)]
         return 0 if binary == [True, False] else 1
 
-    def accompanied(self, column: Column) -> Self:
+    def with_second_column(self, column: Column) -> Self:
         """R's coding shows in the whole table, whichever samples are in use."""
-        values, whole = column.values, column.whole
+        values, seen = column.values, column.all_values
         if values.dtype == object:
-            values = whole = np.array([_TRUTHS.get(word.casefold(), -1) for word in values])
-        low = int(2 in whole and 0 not in whole)
+            values = seen = np.array([_TRUTHS.get(word.casefold(), -1) for word in values])
+        low = int(2 in seen and 0 not in seen)
         if len(wrong := np.flatnonzero((values != low) & (values != low + 1))):
             levels = [x if isinstance(x, str) else f"{x:g}" for x in np.unique(column.values)]
             raise SisnetError(
@@ -98,7 +107,9 @@ class Cox(LogLinearFamily):
         return np.pi**2 / 6
 
     def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Given the time that each spent at risk, the samples' events are Poisson counts."""
+        """Given the time that each spent at risk, the samples' events are Poisson counts, so the
+        SPA has  K(t) = sum(mu (exp(g t) - 1 - g t))  (Dey et al. 2022).
+        """
         step = 60 / NODES
         cumulants = Cumulants.integrated(np.exp(step * (np.arange(NODES) - NODES // 2)), step)
         return tail_factors(weights, z, cumulants, np.log(self.variances(state)))
@@ -108,20 +119,23 @@ class Cox(LogLinearFamily):
         return {"c_index": concordant.sum() / comparable.sum() if comparable.any() else np.nan}
 
     def accuracy(self, linear: np.ndarray, training_mean: float) -> Accuracy:
-        """Harrell's C. Its interval is on the logit scale, by the infinitesimal jackknife."""
+        """C = sum(c) / sum(m),  over each sample's concordant and comparable pairs (Harrell et al.
+        1982). The interval is on the logit scale, by the infinitesimal jackknife:
+
+            Var C = sum((2 (c - C m) / sum(m))^2)
+        """
         value = float(self.ranking_skill(linear)["c_index"])
-        if self.n_events < FEWEST_FOR_INTERVAL or not 0 < value < 1:
+        if self.n_events < MIN_FOR_INTERVAL or not 0 < value < 1:
             return Accuracy("c_index", value)
         concordant, comparable = self.likelihood.pairs(linear)
         influence = 2 * (concordant - value * comparable) / comparable.sum()
         reach = half_width(influence @ influence, self.n_events - 1)
         return Accuracy("c_index", value, *logit_limits(value, reach))
 
-    def review(self, linear: np.ndarray, n_terms: int) -> Review:
+    def training_summary(self, linear: np.ndarray, n_terms: int) -> TrainingSummary:
         """The average sample has a score of zero. Equal scores stay in one risk group."""
-        ordered = np.sort(linear := linear - (level := float(linear.mean())))
-        sides = (np.searchsorted(ordered, linear, side) for side in ("left", "right"))  # type: ignore[call-overload]
-        thirds = N_GROUPS * sum(sides) // (2 * len(linear))
+        linear = linear - (level := float(linear.mean()))
+        thirds = N_GROUPS * (mid_ranks(linear) - 0.5) // len(linear)
         group, events = np.unique(thirds, return_inverse=True)[1], self.likelihood.y
         curves = [_kaplan_meier(self.y[group == g], events[group == g]) for g in np.unique(group)]
         steps = np.hstack(curves)
@@ -133,11 +147,16 @@ class Cox(LogLinearFamily):
             np.bincount(group, events).astype(np.int64),
         )
         skill = float(self.ranking_skill(linear)["c_index"])
-        return Review(-level, {"training_c_index": skill} if skill == skill else {}, survival)
+        return TrainingSummary(
+            -level, {"training_c_index": skill} if skill == skill else {}, survival
+        )
 
 
 def _kaplan_meier(time: np.ndarray, event: np.ndarray) -> np.ndarray:
-    """Times, and the share that survives each: from (0, 1), at every drop, to the last time."""
+    """S(t) = prod(1 - events / at risk),  over the times up to t  (Kaplan and Meier 1958).
+
+    Returns the times and S: from (0, 1), at every drop, to the last time.
+    """
     times, at, leaving = np.unique(time, return_inverse=True, return_counts=True)
     events = np.bincount(at, event)
     survival = np.cumprod(1 - events / np.cumsum(leaving[::-1])[::-1])

@@ -8,7 +8,7 @@ from ..solvers.gram import LeastSquares
 from ..solvers.problem import Path, Problem
 from ..solvers.tails.normal import log_correlation_p
 from ..solvers.tails.spa import Cumulants, carried_by_few, looks_normal, tail_factors
-from .base import Column, Design, Family, NullFit, Scoring, fixed_terms
+from .base import Column, Design, Family, NullFit, Scoring, fixed_terms, mid_ranks
 
 SKEWED, HEAVY_TAILED = 1.5, 6.0  # skewness and excess kurtosis
 
@@ -27,16 +27,10 @@ class Gaussian(Family):
         return cls(column.values.astype(float))
 
     def ranked(self) -> Self:
-        """Blom's scores; ties share their mean rank."""
+        """The inverse normal transform  Phi^-1((rank - 3/8) / (n + 1/4))  (Blom 1958)."""
         from scipy.special import ndtri
 
-        _, level, times = np.unique(self.y, return_inverse=True, return_counts=True)
-        ranks = (np.cumsum(times) - (times - 1) / 2)[level]
-        return type(self)(ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)))
-
-    @classmethod
-    def is_transformed_by(cls, transform: str | None) -> bool:
-        return transform == "rank"
+        return type(self)(ndtri((mid_ranks(self.y) - 3 / 8) / (len(self.y) + 1 / 4)))
 
     def cautions(self, null: NullFit) -> list[str]:
         z = null.residual / null.residual.std()
@@ -63,7 +57,7 @@ class Gaussian(Family):
         return NullFit(basis, coef, self.y - coef @ fixed_terms(basis))
 
     def scoring(self, null: NullFit, given: np.ndarray, n_kept: int) -> Scoring | None:
-        """Partial correlations."""
+        """Partial correlations:  x'e / (|e| |x - B'Bx|),  for the residual e and the basis B."""
         given = given / np.sqrt(len(self.y))
         residual = null.residual - (given @ null.residual) @ given
         if (length := np.linalg.norm(residual)) < 1e-6 * np.linalg.norm(null.residual):
@@ -83,17 +77,19 @@ class Gaussian(Family):
 
     @classmethod
     def chi_square(cls, scores: np.ndarray, n_samples: int, n_covariates: int) -> np.ndarray:
-        """Bartlett's form."""
+        """-(n - k - 5/2) log(1 - r^2),  given k covariates  (Bartlett 1947)."""
         return (n_samples - n_covariates - 2.5) * cls.gain(scores)
 
     def tests(self, scores: np.ndarray, units: np.ndarray, df: int) -> list[np.ndarray]:
+        """t = r sqrt(df / (1 - r^2)),  for the partial correlation r."""
         left = np.maximum(1 - scores**2, 1e-16)
         t, errors = scores * np.sqrt(df / left), units * np.sqrt(left / df)
         return [t, log_correlation_p(scores, df), scores * units, errors]
 
     def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The t test stands if the residuals look normal without the predictor; or with it, when
-        enough samples carry it.
+        enough samples carry it. Otherwise the SPA takes the residuals' empirical cumulant
+        generating function,  K(t) = log mean(exp(t e))  (Bi et al. 2020).
         """
         if looks_normal(state):
             return np.ones(len(z))

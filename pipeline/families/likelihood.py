@@ -15,6 +15,7 @@ from .base import Design, Family, NullFit, Scoring, fixed_terms
 class LikelihoodFamily(Family):
     skill, linked, least_residual = "deviance_explained", True, 1e-4
     heritability_scale = ", on the scale of the linear score"
+    idle_options = ("rescale", "transform")
     evens_weights = False  # whether a rescan that is too large for any condition takes their mean
 
     @property
@@ -50,7 +51,9 @@ class LikelihoodFamily(Family):
         return NullFit(basis, coef, self.residual(coef @ terms))
 
     def scoring(self, null: NullFit, given: np.ndarray, n_kept: int) -> Scoring | None:
-        """U / sqrt(n Var U), with U = x'(y - fitted) and Var U = x'Wx - x'WT (T'WT)^-1 T'Wx.
+        """The score test (Rao 1948), as  U / sqrt(n Var U).  Given the terms T,
+
+            U = x'(y - fitted),    Var U = dispersion (x'Wx - x'WT (T'WT)^-1 T'Wx)
 
         W is diagonal, so for a `coupled` family the scores are a little too small.
         """
@@ -63,17 +66,13 @@ class LikelihoodFamily(Family):
                 return None
         dispersion = self.dispersion(fitted, len(terms))
         if len(terms) == 1 and self.extra is None:  # equal weights cancel
-            length = (
-                np.sqrt(dispersion * fitted.sum())
-                if self.dispersed
-                else np.linalg.norm(null.residual)
-            )
-            return Scoring(null.residual / length, null.basis)
+            squares = dispersion * fitted.sum() if self.dispersed else null.residual @ null.residual
+            return Scoring(null.residual / np.sqrt(squares), null.basis)
         if len(given) and not n_kept and self.evens_weights:
             length = np.sqrt(dispersion * fitted.sum())
             return Scoring((likelihood.y - fitted) / length, null.basis)
-        roots = np.sqrt(weights := likelihood.variances(fitted) / unit)
-        basis = np.linalg.qr((terms[: 1 + len(null.basis) + n_kept] * roots).T)[0].T * roots
+        sqrt_w = np.sqrt(weights := likelihood.variances(fitted) / unit)
+        basis = np.linalg.qr((terms[: 1 + len(null.basis) + n_kept] * sqrt_w).T)[0].T * sqrt_w
         target = (likelihood.y - fitted) / np.sqrt(len(fitted) * dispersion * unit)
         return Scoring(target, np.ascontiguousarray(basis), weights)
 
@@ -95,7 +94,7 @@ class LikelihoodFamily(Family):
 class LogLinearFamily(LikelihoodFamily):
     """The linear score is the log of a rate."""
 
-    reviews = evens_weights = True
+    evens_weights = True
 
     @staticmethod
     def mean(linear: Any) -> Any:

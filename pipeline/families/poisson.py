@@ -15,7 +15,7 @@ from ..errors import SisnetError, count
 from ..solvers.glm import Glm
 from ..solvers.problem import Path, Problem
 from ..solvers.tails.spa import SMALLEST_Z, Cumulants, ignoring_slight, tail_factors
-from .base import Accuracy, Column, NullFit, Review, explained
+from .base import Accuracy, Column, NullFit, TrainingSummary, explained
 from .likelihood import LogLinearFamily
 
 MIN_POSITIVE = 3
@@ -39,7 +39,10 @@ class Counts:
         return np.log(np.where(self.y > 0, self.y, 1))
 
     def deviances(self, linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means, and each sample's deviance."""
+        """The means, and each sample's deviance (McCullagh and Nelder 1989). With a the excess,
+
+        2 (y log(y / mu) - (y + 1/a) log((1 + a y) / (1 + a mu))),  whose last term tends to y - mu.
+        """
         logs = (linear + self.offset).clip(-300, 300)
         means, y, excess = np.exp(logs), self.y, self.excess
         gap = (
@@ -67,7 +70,7 @@ class Poisson(LogLinearFamily):
     excess: float | None = None  # of the negative binomial, once `widened`
 
     name, effect, ratio, weight_type = "poisson", "Log rate ratio", "rate_ratio", "log(RR)"
-    companion, dispersed = "offset", True
+    second_column, dispersed = "offset", True
 
     @classmethod
     def code(cls, column: Column) -> Self:
@@ -79,7 +82,7 @@ class Poisson(LogLinearFamily):
             )
         return cls(counts)
 
-    def accompanied(self, column: Column) -> Self:
+    def with_second_column(self, column: Column) -> Self:
         offset = column.numbers("the offset")
         if len(offset) and max(np.ptp(offset), np.abs(offset).max() / 2) > ABSURD_OFFSET:
             raise SisnetError(
@@ -139,17 +142,19 @@ class Poisson(LogLinearFamily):
         return self._means(linear)
 
     def dispersion(self, fitted: np.ndarray, n_terms: int) -> float:
-        """Pearson's, but with each sample weighted by its mean, as it is in a score. So scores get
-        the right variance however that grows with the mean.
+        """phi = n / (n - k) sum((y - mu)^2) / sum(mu),  and at least 1.
+
+        That is Pearson's (Wedderburn 1974), but with each sample weighted by its mean, as it is in
+        a score. So scores get the right variance however that grows with the mean.
         """
-        size = len(fitted)
-        return max(
-            float(np.sum((self.y - fitted) ** 2) / fitted.sum()) * size / max(size - n_terms, 1),
-            1.0,
-        )
+        size, ratio = len(fitted), float(np.sum((self.y - fitted) ** 2) / fitted.sum())
+        return max(ratio * size / max(size - n_terms, 1), 1.0)
 
     def widened(self, linear: np.ndarray, n_terms: int) -> Self:
-        """The excess at which the residuals' squares add up to their variances."""
+        """The excess a, by the method of moments, as a fixed point of
+
+        sum((n / (n - k) (y - mu)^2 - mu - a mu^2) / (1 + a mu)^2) = 0
+        """
         means, size, excess = self._means(linear), len(self.y), 0.0
         squares = (self.y - means) ** 2 * (size / max(size - n_terms, 1))
         for _ in range(100):
@@ -165,7 +170,7 @@ class Poisson(LogLinearFamily):
         return replace(self, excess=max(self.likelihood.excess + step, 0.0))
 
     def noise_variance(self) -> float:
-        """Of the log of a log-normal value with the counts' coefficient of variation."""
+        """log(1 + 1 / mean + excess),  the log-normal approximation (Nakagawa et al. 2017)."""
         return float(np.log1p(1 / self.y.mean() + self.likelihood.excess))
 
     def sampling_variance(self, problem: Problem, solved: Path, residual_df: float) -> float:
@@ -189,14 +194,16 @@ class Poisson(LogLinearFamily):
         return ignoring_slight(np.where(np.abs(z) >= SMALLEST_Z, 1 - shares, 0))
 
     def accuracy(self, linear: np.ndarray, training_mean: float) -> Accuracy:
-        """The share of the deviance explained, against the training set's rate and the offset."""
+        """1 - deviance / that of the training rate and the offset (Cameron and Windmeijer 1996)."""
         scores = linear, np.full(len(linear), np.log(training_mean))
         return explained(self.skill, *(self.likelihood.deviances(score)[1] for score in scores))
 
-    def review(self, linear: np.ndarray, n_terms: int) -> Review:
+    def training_summary(self, linear: np.ndarray, n_terms: int) -> TrainingSummary:
         """The expected counts add up to the observed, which a mixed fit's would fall short of."""
         shift = float(np.log(self.y.sum() / self._means(linear).sum()))
-        return Review(shift, {"dispersion": self.dispersion(self._means(linear + shift), n_terms)})
+        return TrainingSummary(
+            shift, {"dispersion": self.dispersion(self._means(linear + shift), n_terms)}
+        )
 
 
 FAMILY = Poisson

@@ -20,12 +20,16 @@ from .plans import Task
 
 
 def array_response(y: np.ndarray, name: str, second: np.ndarray | None = None) -> Family:
-    """`y` and its companion are finite. Two classes are coded already."""
+    """`y` and its second column are finite. Two classes are coded already."""
     family = family_named(FAMILIES[0] if name == "auto" else name)
-    if not family.companion:
+    if not family.second_column:
         return family(y.astype(float))
     response = family.code(_column("y", y))
-    return response if second is None else response.accompanied(_column(family.companion, second))
+    return (
+        response
+        if second is None
+        else response.with_second_column(_column(family.second_column, second))
+    )
 
 
 def _column(name: str, values: np.ndarray) -> Column:

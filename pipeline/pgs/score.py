@@ -1,7 +1,7 @@
 """A mixed fit's score over all predictors, with its skill out of sample.
 
 The score is learned as a linear model of the trait's values, or of its residuals if the values
-mean nothing without a companion. Under a link, its predictions of held-out samples then
+mean nothing without a second column. Under a link, its predictions of held-out samples then
 calibrate it.
 """
 
@@ -36,7 +36,7 @@ def polygenic(null: NullModel, selected: np.ndarray) -> Plan[Polygenic | None]:
     if trait.response.linked:
         trait = trait.weighted_as(trait.response.widened(trait.null_linear, len(trait.null.coef)))
         family = trait.response
-        values = family.residual(trait.null_linear) if family.companion else family.y
+        values = family.residual(trait.null_linear) if family.second_column else family.y
         null = replace(null, trait=replace(trait, response=general(values)))
     joint = yield from null.fit(Picks.none(trait))
     variants, seed = kinship.variants(trait.rows)[0], null.options.seed
@@ -47,7 +47,7 @@ def polygenic(null: NullModel, selected: np.ndarray) -> Plan[Polygenic | None]:
     fixed, slope = score.fixed, 1.0
     if trait.response.linked:
         fixed, slope, unseen = _calibrated(trait, null.trait, score)
-        score = score._replace(unseen=unseen) if trait.response.companion else score
+        score = score._replace(unseen=unseen) if trait.response.second_column else score
     base, arrays = empty_model(trait, fixed), (slope * score.weight, score.mean, score.sd)
     return Polygenic(base.intercept, base.covariates, score.prior, _skill(whole, score), *arrays)
 

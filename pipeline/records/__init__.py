@@ -257,7 +257,7 @@ class TraitResult:
     error_rate: ErrorRate | None = None
     polygenic: Polygenic | None = None
     training: Training | None = None
-    companion: str | None = None  # the name of the event's or the offset's column
+    second_column: str | None = None  # the name of the event's or the offset's column
     measures: Mapping[str, float] = field(default_factory=dict)  # the family's own, of this fit
     survival: Survival | None = None
 

@@ -29,7 +29,7 @@ _DETAILS = {
     "survival": records.Survival,
 }
 _POLYGENIC = ("intercept", "covariates", "prior", "skill", "group", "digest")
-_OPTIONAL = ("companion", "measures")
+_OPTIONAL = {"companion": "second_column", "measures": "measures"}  # the file's key, and the field
 _INTERVAL = ("ci_low", "ci_high")
 _LOCI = ("lead", "column", "pip", "neg_log10_p", "r2")
 
@@ -96,7 +96,7 @@ def write_trait(result: TraitResult) -> tuple[Json, Arrays]:
         "error_rate": result.error_rate and vars(result.error_rate),
         "polygenic": result.polygenic and _write_polygenic(result.polygenic),
         "training": None,
-        **{key: getattr(result, key) for key in _OPTIONAL if getattr(result, key)},
+        **{key: value for key, name in _OPTIONAL.items() if (value := getattr(result, name))},
     }
     tables = {table: vars(record) for table in _DETAILS if (record := getattr(result, table))}
     arrays = {_key(table, k): v for table, named in tables.items() for k, v in named.items()}
@@ -106,10 +106,10 @@ def write_trait(result: TraitResult) -> tuple[Json, Arrays]:
     return document, {key: values for key, values in arrays.items() if values is not None}
 
 
-def _write_polygenic(whole: records.Polygenic) -> Json:
-    skill = {name: float(value) for name, value in whole.skill.items() if np.isfinite(value)}
-    about = {key: getattr(whole, key) for key in _POLYGENIC}
-    return about | {"covariates": [vars(term) for term in whole.covariates], "skill": skill}
+def _write_polygenic(pgs: records.Polygenic) -> Json:
+    skill = {name: float(value) for name, value in pgs.skill.items() if np.isfinite(value)}
+    about = {key: getattr(pgs, key) for key in _POLYGENIC}
+    return about | {"covariates": [vars(term) for term in pgs.covariates], "skill": skill}
 
 
 def _read_polygenic(about: Json) -> records.Polygenic:
@@ -196,7 +196,7 @@ def read_trait(trait: Json, arrays: Arrays) -> TraitResult:
         error_rate=trait["error_rate"] and records.ErrorRate(**trait["error_rate"]),
         polygenic=trait["polygenic"] and _read_polygenic(trait["polygenic"]),
         training=training,
-        **{key: trait[key] for key in _OPTIONAL if key in trait},
+        **{name: trait[key] for key, name in _OPTIONAL.items() if key in trait},
     )
 
 

@@ -28,7 +28,7 @@ def covariate_part(models: Sequence[TraitResult], given: Any, engine: Engine) ->
             )
             for model in models:
                 _check_average(model, messages)
-        elif given is not None and not any(model.companion for model in models):
+        elif given is not None and not any(model.second_column for model in models):
             messages.note("The model has no covariates, so those given are not used.")
         return part
     table = Joined(given, "covariate", list(categorical), data.samples, data.n_samples, messages)

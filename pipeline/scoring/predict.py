@@ -22,7 +22,7 @@ from ..sources.concat import Concat
 from ..sources.vcf.multiallelic import alt_shares
 from ..tables.names import mentioned
 from ..tables.table import as_table
-from ..traits.event_offset import Companion, companions, look_up, names_among
+from ..traits.event_offset import SecondColumn, look_up, names_among, second_columns
 from .alleles import wanted_alts
 from .covariates import covariate_part
 from .joins import marked
@@ -46,7 +46,7 @@ class Scorer:
         self, scores: Scores, data: Dataset, messages: Messages, any_samples: bool = False
     ) -> None:
         self.scores, self.run, self.messages = scores, scores.run, messages
-        self.takes_offsets = family_named(self.run.traits[0].family).companion == "offset"
+        self.takes_offsets = family_named(self.run.traits[0].family).second_column == "offset"
         columns = scores.used()
         self.ours, found = locate(self.run, columns, scores.store is not None, data, messages)
         self.used = np.isin(self.ours["column"], columns)
@@ -63,19 +63,19 @@ class Scorer:
 
     def second_columns(
         self, models: Sequence[TraitResult], sources: Sequence[Any], **given: Any
-    ) -> list[Companion | None]:
+    ) -> list[SecondColumn | None]:
         """Each trait's events or offsets. A run's traits that have any are all of one family.
 
         Unless one is `given`, it is sought in the `sources` under the name that it had in the fit.
         """
         given = {option: value for option, value in given.items() if value is not None}
-        option = family_named(models[0].family).companion if models[0].companion else None
+        option = family_named(models[0].family).second_column if models[0].second_column else None
         if others := sorted(set(given) - {option}):
             raise SisnetError(f"--{others[0]} does not apply: the fit had none.")
         where = sources, self.data, self.messages
         if option and given:
-            return [*companions(option, given[option], len(models), *where)]
-        names = [model.companion for model in models]
+            return [*second_columns(option, given[option], len(models), *where)]
+        names = [model.second_column for model in models]
         found = {name: look_up(name, *where) for name in dict.fromkeys(names) if name}
         return [found.get(name or "") for name in names]
 
@@ -94,10 +94,10 @@ class Scorer:
             if one:
                 rows = one.having(np.arange(n_samples), self.messages, "they get no prediction")
                 response = family_named(model.family)(row[rows])
-                coded = response.accompanied(one.column(rows, self.messages))
+                coded = response.with_second_column(one.column(rows, self.messages))
                 row[:], row[rows] = np.nan, coded.extra
-            elif model.companion:
-                lacking.add(model.companion)
+            elif model.second_column:
+                lacking.add(model.second_column)
         if lacking:
             self.messages.warn(
                 f"The fit had the offset {some(sorted(lacking))}, and none was given here, so the "
@@ -111,7 +111,9 @@ class Scorer:
         if not self.takes_offsets:
             return False
         models = self.run.traits
-        offsets = names_among(given) or [model.companion for model in models if model.companion]
+        offsets = names_among(given) or [
+            model.second_column for model in models if model.second_column
+        ]
         traits = [model.trait for model in models]
         names = as_table(y, "y", self.data.samples, self.messages, wanted=offsets + traits).names
         if only := bool(mentioned(names, offsets)) and not mentioned(names, traits):

@@ -14,7 +14,7 @@ from ..tables.join import align, by_sample, is_absent, keys, other_families
 from ..tables.names import expand, mentioned
 from ..tables.table import Samples, Table, as_table
 from ..traits.cohort import names_of
-from ..traits.event_offset import Companion, names_among, paired, trait_column
+from ..traits.event_offset import SecondColumn, names_among, paired, trait_column
 from .predict import Scorer
 
 COLUMNS = ("trait", "group", "samples", "measure", "value", "ci_low", "ci_high")
@@ -43,12 +43,12 @@ class Truth:
         self.scorer, self.run, self.data, self.messages = scorer, run, data, messages
         wanted = names_of(traits) or [model.trait for model in run.traits]
         family = family_named(run.traits[0].family)
-        second = given.get(family.companion or "")
-        apart = names_among(second) or [m.companion for m in run.traits if m.companion]
+        second = given.get(option := family.second_column or "")
+        apart = names_among(second) or [m.second_column for m in run.traits if m.second_column]
         table = as_table(y, "y", data.samples, messages, wanted=wanted + apart)
         two = not table.in_file and len(table.names) == 2 and not mentioned(table.names, apart)
-        if family.companion and family.needs_companion and second is None and two:
-            given = given | {family.companion: (apart := [paired(family, table, messages)])}
+        if second is None and two and (name := paired(family, table, messages)):
+            given = given | {option: (apart := [name])}
         columns = self._columns(table, names_of(traits), mentioned(table.names, apart))
         rows = align(table, list(columns.values()), data.samples, data.n_samples, messages)
         models = [run.traits[i] for i in columns]
@@ -92,7 +92,7 @@ class Truth:
         table: Table,
         at: int,
         lines: np.ndarray,
-        second: Companion | None,
+        second: SecondColumn | None,
     ) -> tuple[np.ndarray, Family]:
         """The samples that have a value, and their values as the fit would have coded them."""
         messages, name = self.messages, table.names[at]
@@ -101,16 +101,17 @@ class Truth:
         family = family_named(model.family)
         if second:
             rows = second.having(rows, messages, "they are not judged")
-        elif model.companion:
+        elif model.second_column:
+            option = family.second_column
             raise SisnetError(
-                f"{table.origin}: to judge {model.trait!r} it needs the {family.companion} "
-                f"{model.companion!r} too. If that has another name, give --{family.companion}."
+                f"{table.origin}: to judge {model.trait!r} it needs the {option} "
+                f"{model.second_column!r} too. If that has another name, give --{option}."
             )
         response = family.code(trait_column(table, name, values, lines[rows], messages))
         coded = ~np.isnan(response.y)
         rows, response = rows[coded], response.subset(coded)
         if second:
-            response = response.accompanied(second.column(rows, messages))
+            response = response.with_second_column(second.column(rows, messages))
         if lacking := self.data.n_samples - len(rows):
             messages.note(f"{name!r} has no value for {count(lacking, 'scored sample')}.")
         if not set(response.classes or ()) <= set(model.classes or ()):

@@ -27,7 +27,7 @@ def empty_model(trait: Trait, fixed: np.ndarray | None = None) -> TraitResult:
         float(fixed[0]),
         tuple(CovariateEffect(*term, coef, mean) for term, coef, mean in terms),
         warnings=tuple(response.cautions(trait.null)),
-        companion=trait.companion,
+        second_column=trait.second_column,
     )
 
 

@@ -12,7 +12,6 @@ from xxhash import xxh3_64_hexdigest
 
 from .._version import __version__
 from ..errors import SisnetError, count
-from ..families import family_named
 from ..fitting.arrays import fit_arrays
 from ..messages import Messages
 from ..options import Options, in_range
@@ -63,9 +62,8 @@ def simulate(
     elif methods is not None:
         rows = {name: rows.get(name, {"method": name}) for name in methods}
     fits = {label: Options.of(options | row) for label, row in rows.items()}
-    for family in {fit.family for fit in fits.values()} - {"auto"}:
-        if family_named(family).linked:
-            raise SisnetError(f"a design is a linear model, so the family cannot be {family}.")
+    if others := {fit.family for fit in fits.values()} - {"auto", "gaussian"}:
+        raise SisnetError(f"a design is a linear model, so the family cannot be {min(others)}.")
     messages = Messages(quiet)
     for text in sorted(set.intersection(*(set(fit.idle(options, "fit")) for fit in fits.values()))):
         messages.warn(text)

@@ -19,14 +19,16 @@ from .store.reader import UNFINISHED
 
 class Format(NamedTuple):
     name: str
-    opener: str  # takes the location and a `Scratch`, then `transpose` and `beside` if it asks
+    opener: str  # takes the location and a `Scratch`, then `transpose` and `side_files` if it asks
     start: str = ""  # a pattern for how a file starts, once decompressed
     remote: bool = False
     transpose: str = "refused"  # or "asked", or "ignored" where the format fixes its layout
     member: str = ""  # a pattern for the name of a file inside it, if it is a zip file
     advice: str = ""  # for a format with no opener; {} is the file
     suffix: str = ""  # a file with this ending is of the format, however it starts
-    beside: str = ""  # inputs with this ending hold no predictors, and go to the opener as a list
+    side_files: str = (
+        ""  # inputs with this ending hold no predictors, and go to the opener as a list
+    )
 
 
 def _text(name: str, opener: str, start: str) -> Format:
@@ -55,7 +57,7 @@ FORMATS = {
     "bed": Format("PLINK 1", "plink:Bed", remote=True),
     "pgen": Format("PLINK 2", "plink:Pgen"),
     "bgen": Format(
-        "BGEN", "bgen.reader:Bgen", r"(?s).{7}\0.{8}bgen", suffix=".bgen", beside=".sample"
+        "BGEN", "bgen.reader:Bgen", r"(?s).{7}\0.{8}bgen", suffix=".bgen", side_files=".sample"
     ),
     "vcf": Format("VCF", "vcf.reader:open_vcf", "##fileformat=VCF|BCF\x02"),
     "npy": Format(".npy", "arrays.matrices:NpyFile", "\x93NUMPY"),
@@ -128,18 +130,20 @@ def open_dataset(
             raise SisnetError("transpose is for table files. Pass the array's own .T instead.")
         return from_object(given, scratch)
     files = [(name, FORMATS[kind or _sniff(name)]) for name, kind in inputs(paths, messages)]
-    endings = tuple(found.beside for _, found in files if found.beside)
-    beside = [location for location, _ in files if location.removesuffix(".gz").endswith(endings)]
+    endings = tuple(found.side_files for _, found in files if found.side_files)
+    side_files = [
+        location for location, _ in files if location.removesuffix(".gz").endswith(endings)
+    ]
     parts = [
-        _from_file(location, found, scratch, transpose, beside)
+        _from_file(location, found, scratch, transpose, side_files)
         for location, found in files
-        if location not in beside
+        if location not in side_files
     ]
     return parts[0] if len(parts) == 1 else Concat(parts)
 
 
 def _from_file(
-    location: str, found: Format, scratch: Scratch, transpose: bool, beside: list[str]
+    location: str, found: Format, scratch: Scratch, transpose: bool, side_files: list[str]
 ) -> Dataset:
     if not found.opener:
         raise SisnetError(
@@ -155,7 +159,7 @@ def _from_file(
             "store."
         )
     opener = resolve_name(f"{__package__}.{found.opener}")
-    more = [transpose] * (found.transpose == "asked") + [beside] * bool(found.beside)
+    more = [transpose] * (found.transpose == "asked") + [side_files] * bool(found.side_files)
     return opener(location, scratch, *more)
 
 

@@ -21,13 +21,13 @@ def inputs(paths: Sequence[str | os.PathLike[str]], messages: Messages) -> list[
     found = [_plink_set(location) or (location, "") for location in locations]
     # A pattern such as chr1.* matches all three files of a PLINK set, and what lies beside them.
     swept = tuple(f"{prefix}." for (prefix, kind), n in Counter(found).items() if kind and n > 1)
-    beside = [location for location, kind in found if not kind and location.startswith(swept)]
-    if named := [os.path.basename(name) for name in beside if not name.endswith(_SIDE_FILES)]:
+    strays = [location for location, kind in found if not kind and location.startswith(swept)]
+    if named := [os.path.basename(name) for name in strays if not name.endswith(_SIDE_FILES)]:
         messages.note(
             f"Not read as predictors, since they only lie beside a PLINK set: {some(named, 10)}. "
             "To add one, name it and the set's prefix."
         )
-    return [one for one in dict.fromkeys(found) if one[0] not in beside]
+    return [one for one in dict.fromkeys(found) if one[0] not in strays]
 
 
 def _expand(location: str, lists: bool = True) -> list[str]:

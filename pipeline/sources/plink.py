@@ -19,7 +19,7 @@ from .variant_file import VariantFile
 _BED_MAGIC = b"\x6c\x1b\x01"
 
 
-def companion(prefix: str, *suffixes: str) -> str:
+def _member(prefix: str, *suffixes: str) -> str:
     """With the first of the `suffixes` that there is: a .bim can stand for a .pvar."""
     for name in (
         prefix + suffix + packing for suffix in suffixes for packing in ("", ".gz", ".zst")
@@ -101,8 +101,8 @@ class Bed(_FileSet):
     format = "PLINK 1"
 
     def __init__(self, prefix: str, scratch: Scratch) -> None:
-        self.bed = companion(prefix, ".bed")
-        variants, samples = companion(prefix, ".bim", ".pvar"), companion(prefix, ".fam", ".psam")
+        self.bed = _member(prefix, ".bed")
+        variants, samples = _member(prefix, ".bim", ".pvar"), _member(prefix, ".fam", ".psam")
         super().__init__(self.bed, variants, samples, np.uint8)
         expected = 3 + self.n_features * self.width
         with open_binary(self.bed) as file:
@@ -156,14 +156,14 @@ class Pgen(_FileSet):
 
     def __init__(self, prefix: str, _: Scratch) -> None:
         location = prefix + ".pgen"
-        header = read_range(companion(prefix, ".pgen"), 0, 12).tobytes().ljust(12)
+        header = read_range(_member(prefix, ".pgen"), 0, 12).tobytes().ljust(12)
         # Dosages need a fixed-width dosage mode, or the long record types that phase also uses.
         hard_calls = header[2] in (1, 2) or (header[2] in (0x10, 0x11) and header[11] & 15 < 4)
-        self.pvar = companion(prefix, ".pvar", ".bim")
+        self.pvar = _member(prefix, ".pvar", ".bim")
         super().__init__(
             location,
             self.pvar,
-            companion(prefix, ".psam", ".fam"),
+            _member(prefix, ".psam", ".fam"),
             np.uint8 if hard_calls else np.float32,
         )
         claimed = tuple(np.frombuffer(header, "<u4", 2, 3).tolist())

@@ -129,7 +129,7 @@ def find_ids(
         counter = columns[counters[-1]] if counters else None
         iid = choice.by_match(cohort, counter) if cohort else None
         if iid is None and not (cohort and counter and _are_ids(counter, cohort, choice)):
-            iid = choice.by_name(predictors, beside_counter=bool(counters))
+            iid = choice.by_name(predictors, has_counter=bool(counters))
         if iid is None:
             iid = counters[-1] if counters else fid
     if iid is None:
@@ -224,20 +224,20 @@ class _Choice:
             "number the rows. Name the column of ids IID."
         )
 
-    def by_name(self, predictors: bool, beside_counter: bool) -> int | None:
+    def by_name(self, predictors: bool, has_counter: bool) -> int | None:
         names, columns, first = self.names, self.columns, self.first
         distinct = [i for i in columns if _is_distinct(columns[i])]
-        whole = [i for i in distinct if not has_fractions(columns[i])]
+        integers = [i for i in distinct if not has_fractions(columns[i])]
         texts = [i for i in distinct if is_text(columns[i])]
         leading = [first] if first in columns and first is not None else []
-        bare = [] if beside_counter else leading  # else the first column may be one of values
+        bare = [] if has_counter else leading  # else the first column may be one of values
         ranked = [
-            *(i for i in leading if names_rows(names[i]) and (i in bare or i in whole)),
-            *(i for i in whole if word(names[i]) in PLAIN_ID_WORDS),
+            *(i for i in leading if names_rows(names[i]) and (i in bare or i in integers)),
+            *(i for i in integers if word(names[i]) in PLAIN_ID_WORDS),
             *(i for i in leading if i in texts),
-            *(i for i in whole if is_id_name(names[i])),
+            *(i for i in integers if is_id_name(names[i])),
             *(texts if leading or predictors else ()),
-            *(i for i in bare if predictors or (i in whole and len(names) > 1)),
+            *(i for i in bare if predictors or (i in integers and len(names) > 1)),
         ]
         return ranked[0] if ranked else None
 
@@ -253,18 +253,18 @@ def find_unnamed_ids(
     first, known = columns[0], cohort.known if cohort else frozenset()
     n_first = len(known.intersection(first))
     if width > 1:
-        second, room = columns[1], width > 2 or not valued
+        second, has_values = columns[1], width > 2 or not valued
         n_second, pairs = len(known.intersection(second)), set(zip(first, second, strict=True))
         n_pairs = len(known.intersection(map("_".join, pairs)))
         if cohort and cohort.fids:
             n_pairs += len(pairs.intersection(zip(cohort.fids, cohort.iids, strict=True)))
-        if first == second or (room and 2 * n_pairs > max(n_first, n_second)):
+        if first == second or (has_values and 2 * n_pairs > max(n_first, n_second)):
             return two
         if len(set(second)) > 2 or is_text(second) or not n_first:
             as_good = n_second >= n_first or len(set(second)) > 1.2 * len(set(first))
-            if n_second > 2 * n_first and (room or is_text(second)):
+            if n_second > 2 * n_first and (has_values or is_text(second)):
                 return two
-            if room and n_second and as_good and not has_fractions(second):
+            if has_values and n_second and as_good and not has_fractions(second):
                 return two
         unique = _is_distinct(second) and not has_fractions(second)
         if not n_first and width > 2 and unique and (is_text(second) or set(first) == {"0"}):

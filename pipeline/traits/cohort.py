@@ -18,7 +18,7 @@ from ..tables.names import expand, mentioned
 from ..tables.table import Samples, Table, as_table
 from .covariate_columns import read_covariates, within_memory
 from .covariates import Covariates
-from .event_offset import Companion, companions, names_among, paired, trait_column
+from .event_offset import SecondColumn, names_among, paired, second_columns, trait_column
 from .own_predictor import without_traits
 from .trait import Trait
 
@@ -47,11 +47,11 @@ class Cohort:
         covariates: Any = None,
         covariate_names: str | Sequence[str] | None = None,
         keep: Any = None,
-        beside: Mapping[str, Any] | None = None,
+        second: Mapping[str, Any] | None = None,
     ) -> None:
-        """`beside` has what was given for --event or --offset, by the option's name."""
-        self.data, self.messages, self.family = data, messages, family_given(family, beside or ())
-        given = next(iter((beside or {}).values()), None)
+        """`second` has what was given for --event or --offset, by the option's name."""
+        self.data, self.messages, self.family = data, messages, family_given(family, second or ())
+        given = next(iter((second or {}).values()), None)
         own = data.phenotypes() if y is None else None
         if y is None and own is None:
             raise SisnetError(
@@ -64,18 +64,18 @@ class Cohort:
         )
         self.table = own or as_table(y, "y", data.samples, messages, wanted=wanted)
         kind = None if self.family == "auto" else family_named(self.family)
-        if kind and kind.needs_companion and given is None:
+        if kind and given is None:
             given = paired(kind, self.table, messages)
         apart = mentioned(self.table.names, names_among(given))
         self.columns = self._choose(names_of(traits), all_traits, own is not None, apart)
         self.names = [self.table.names[i] for i in self.columns]
         self.rows = np.arange(data.n_samples) if own else self._align(self.table, self.columns)
-        self.companions: dict[str, Companion] = {}
-        if kind and kind.companion and given is not None:
-            found = companions(
-                kind.companion, given, len(self.names), [self.table, covariates], data, messages
+        self.second_columns: dict[str, SecondColumn] = {}
+        if kind and kind.second_column and given is not None:
+            found = second_columns(
+                kind.second_column, given, len(self.names), [self.table, covariates], data, messages
             )
-            self.companions = dict(zip(self.names, found, strict=True))
+            self.second_columns = dict(zip(self.names, found, strict=True))
         self.own = own is not None
         self.kept = np.ones(data.n_samples, bool) if keep is None else self._kept(keep)
         self.covariates: dict[str, np.ndarray] = {}
@@ -181,24 +181,22 @@ class Cohort:
             )
         has_value = self.kept & ~is_absent(by_sample(values, self.rows))
         rows = np.flatnonzero(has_value & complete)
-        if companion := self.companions.get(name):
+        if second := self.second_columns.get(name):
             has_value[rows] = False
-            has_value[rows := companion.having(rows, messages, "they are left out")] = True
+            has_value[rows := second.having(rows, messages, "they are left out")] = True
         column = trait_column(self.table, name, values, self.rows[rows], messages)
         response = family_for(column, self.family).code(column)
         coded = ~np.isnan(response.y)
         has_value[rows[~coded]] = False
         rows, response = rows[coded], response.subset(coded)
-        if companion:
-            response = response.accompanied(companion.column(rows, messages))
+        if second:
+            response = response.with_second_column(second.column(rows, messages))
         left_out = ~self.kept, self.kept & ~has_value, has_value & np.logical_not(complete)
         not_kept, no_value, incomplete = map(int, map(np.sum, left_out))
         counts = Counts(len(rows), not_kept, no_value, incomplete, outcomes=response.outcomes())
         with within_memory(self.covariates, rows):
             covariates = Covariates.of(self.covariates, rows)
-            trait = Trait(
-                name, rows, response, covariates, counts, companion and companion.name
-            ).check()
+            trait = Trait(name, rows, response, covariates, counts, second and second.name).check()
         _announce(trait, messages)
         return trait
 

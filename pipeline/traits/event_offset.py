@@ -31,7 +31,7 @@ def trait_column(
     )
 
 
-class Companion(NamedTuple):
+class SecondColumn(NamedTuple):
     table: Table
     at: int
     rows: np.ndarray  # the table's row for each sample, or -1
@@ -65,17 +65,17 @@ def names_among(given: Any) -> list[str]:
     return list(given) if named and len(given) < 10 * len(set(given)) else []
 
 
-def paired(family: type[Family], table: Table, messages: Messages) -> str:
-    """The companion's name, where the trait was given in Python as two columns."""
+def paired(family: type[Family], table: Table, messages: Messages) -> str | None:
+    """The name of a second column that the family needs, where Python gave the two together."""
+    if not family.needs_second_column:
+        return None
     if not table.in_file and len(table.names) == 2:
-        at = family.companion_among(table.values(0, messages), table.values(1, messages))
-        if at is not None:
-            messages.note(
-                f"{table.origin}: {table.names[at]!r} is taken for the {family.companion}."
-            )
-            return table.names[at]
+        at = family.second_column_among(table.values(0, messages), table.values(1, messages))
+        name = table.names[at]
+        messages.note(f"{table.origin}: {name!r} is taken for the {family.second_column}.")
+        return name
     raise SisnetError(
-        f"--family {family.name} needs --{family.companion} NAME, a column beside the trait's. "
+        f"--family {family.name} needs --{family.second_column} NAME, a column beside the trait's. "
         f"{table.origin} has {some(table.names, 20)}."
     )
 
@@ -91,7 +91,7 @@ def tables_in(
 
 def look_up(
     name: str, sources: Sequence[Any], data: Dataset, messages: Messages
-) -> Companion | None:
+) -> SecondColumn | None:
     """In the first table that has it."""
     for table in tables_in(sources, [name], data, messages):
         if mentioned(table.names, [name]):
@@ -99,18 +99,18 @@ def look_up(
     return None
 
 
-def _aligned(table: Table, at: int, data: Dataset, messages: Messages) -> Companion:
-    return Companion(table, at, align(table, [at], data.samples, data.n_samples, messages))
+def _aligned(table: Table, at: int, data: Dataset, messages: Messages) -> SecondColumn:
+    return SecondColumn(table, at, align(table, [at], data.samples, data.n_samples, messages))
 
 
-def companions(
+def second_columns(
     option: str,
     given: Any,
     n_traits: int,
     sources: Sequence[Any],
     data: Dataset,
     messages: Messages,
-) -> list[Companion]:
+) -> list[SecondColumn]:
     """One for each trait. `given` names columns of the `sources`, or is a vector or a table."""
     if names := [name for item in names_among(given) for name in expand([], [item])]:
         found = {name: look_up(name, sources, data, messages) for name in dict.fromkeys(names)}

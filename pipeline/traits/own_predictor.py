@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..errors import SisnetError, some
+from ..families.base import mid_ranks
 from ..messages import Messages
 from ..records import TraitResult
 from ..sources.base import Dataset
@@ -53,11 +54,9 @@ def _alike(predictor: np.ndarray, table: Table, column: int, rows: np.ndarray) -
     both = ~is_absent(trait) & ~np.isnan(predictor)
     pair = []
     for values in (trait[both], predictor[both]):
-        _, level, times = np.unique(values, return_inverse=True, return_counts=True)
-        if len(times) < 2:
+        if len(set(values)) < 2:
             return False
-        ranked = table.in_file or values.dtype == object
-        pair.append((np.cumsum(times) - times / 2)[level] if ranked else values)
+        pair.append(mid_ranks(values) if table.in_file or values.dtype == object else values)
     # In a file it may be rounded or transformed. A Series keeps a name through any arithmetic.
     return bool(abs(np.corrcoef(pair[0], pair[1])[0, 1]) > (0.999 if table.in_file else 1 - 1e-12))
 

@@ -21,7 +21,7 @@ class Trait:
     response: Family
     covariates: Covariates
     counts: Counts
-    companion: str | None = None  # the name of the response's second column
+    second_column: str | None = None  # the name of the response's second column
 
     @classmethod
     def bare(cls, response: Family) -> Self:

@@ -79,7 +79,7 @@ def test_cox_refits_skill_and_curves_match_survival(study, tmp_path):
     assert value == pytest.approx(expected[7], rel=1e-12)
     reach = np.diff(np.log([low / (1 - low), high / (1 - high)]))[0] / 2 * value * (1 - value)
     assert (reach / stats.t.isf(0.025, event.sum() - 1)) ** 2 == pytest.approx(expected[8])
-    share = family.review(np.zeros(300), 1).survival.share
+    share = family.training_summary(np.zeros(300), 1).survival.share
     np.testing.assert_allclose(share[1 : len(expected) - 8], expected[9:], atol=1e-12)
 
 

@@ -18,7 +18,7 @@ _SHAPES: dict[str, dict[str, Any]] = {
 _LEGENDS: dict[str, dict[str, Any]] = {
     "above": {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 4, "borderaxespad": 0},
     "inside": {"loc": "upper center", "ncols": 4, "frameon": True, "framealpha": 1},
-    "beside": {"loc": "upper left", "bbox_to_anchor": (1, 1)},
+    "right": {"loc": "upper left", "bbox_to_anchor": (1, 1)},
     "clear": {"loc": "best"},
 }
 _TIGHT: dict[str, Any] = {"frameon": False, "handlelength": 1.2, "columnspacing": 0.8}

@@ -81,7 +81,7 @@ class Chart(NamedTuple):
     marks: Sequence[Mark] = ()
     empty: str = ""  # said in place of marks
     shape: Literal["panel", "wide", "small"] = "panel"
-    legend: Literal["above", "inside", "beside", "clear"] = "above"  # in the report, always above
+    legend: Literal["above", "inside", "right", "clear"] = "above"  # in the report, always above
     note: str = ""  # under it, in the report
 
 

@@ -44,4 +44,4 @@ def region(model: TraitResult, names: Names, lead: int) -> Chart:
     marks.append(Points(x[inside], y[inside], "black", "95% set", 7, "ring"))
     marks.append(Points(x[own], y[own], "#8e2fb0", "lead", 6, "diamond"))
     heights = Axis("\u2212log10 p", (0, 1.08 * y.max() + 0.1))
-    return Chart("locus", names.of([lead])[0], axis, heights, marks, shape="small", legend="beside")
+    return Chart("locus", names.of([lead])[0], axis, heights, marks, shape="small", legend="right")

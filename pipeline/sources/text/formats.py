@@ -81,13 +81,15 @@ def open_gct(location: str, scratch: Scratch) -> Dataset:
     sizes = " ".join(top[1].cells).split() if len(top) == 3 else []
     if len(sizes) not in (2, 4) or not all(map(str.isdecimal, sizes)):
         raise SisnetError(f"{location}: a GCT file's second line must count its rows and columns.")
-    n_features, n_samples, n_beside, n_above = map(int, [*sizes, "1", "0"][:4])
+    n_features, n_samples, n_annotations, n_above = map(int, [*sizes, "1", "0"][:4])
     header = top[2].cells
     data = fitted(islice(stream, min(n_above, 1 << 30), None), len(header), rows)
     head = list(islice(data, 1))
     layout = Layout(header, head, chain(head, data))
     numbered = header[:3] == ["id", "Name", "Description"] and layout.first_cells(0) == ["0"]
-    columns = (1, max(3, 1 + n_beside)) if numbered else (0, 1 + n_beside)  # as GTEx numbers rows
+    columns = (
+        (1, max(3, 1 + n_annotations)) if numbered else (0, 1 + n_annotations)
+    )  # as GTEx numbers rows
     spool = read_table(rows, layout, scratch, True, "GCT", columns)
     if spool.shape != (n_samples, n_features):
         raise SisnetError(
