@@ -15,8 +15,10 @@ from uuid import uuid4
 
 import numpy as np
 
-from .errors import RunError, SisnetError, install_advice, require
+from .errors import RunError, SisnetError, install_advice, refusing, require
 from .remote import is_passing, retried, unreachable
+
+ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
 def is_url(location: str) -> bool:
@@ -208,13 +210,9 @@ def open_binary(location: str) -> Iterator[IO[bytes]]:
         elif magic == b"\x28\xb5\x2f\xfd":
             zstandard = require("zstandard", "pgen", f"{location}: reading Zstandard")
             stream, damage = io.BufferedReader(zstandard.open(file)), (zstandard.ZstdError,)
-        try:
+        problem = f"{location}: the compressed data is cut short or damaged"
+        with refusing(problem, "Copy the file again.", *damage):
             yield stream
-        except damage as error:
-            raise SisnetError(
-                f"{location}: the compressed data is cut short or damaged ({error}). Copy the file "
-                "again."
-            ) from None
 
 
 @contextmanager
@@ -222,22 +220,28 @@ def atomic(path: Path, durable: bool = True) -> Iterator[Path]:
     """Yield a name to write to. It replaces `path` only if the block finishes."""
     temporary = path.with_name(f".{uuid4().hex[:8]}.{path.name}"[:200])
     try:
-        yield temporary
-        if durable:
-            with open(temporary, "rb+") as file:
-                os.fsync(file.fileno())
-        os.replace(temporary, path)
-    except OSError as error:
-        raise write_failure(path, error) from None
+        with writing(path):
+            yield temporary
+            if durable:
+                with open(temporary, "rb+") as file:
+                    os.fsync(file.fileno())
+            os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def write_failure(path: object, error: OSError) -> RunError:
-    return RunError(
-        f"{path}: cannot be written ({error.strerror or error}). Free some space or choose another "
-        "place, and run the command again."
-    )
+@contextmanager
+def writing(path: object, within: str = "") -> Iterator[None]:
+    """Explain a failure to write `path`, unless it names a file that is not `within` that."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename and not str(error.filename).startswith(within):
+            raise
+        raise RunError(
+            f"{path}: cannot be written ({error.strerror or error}). Free some space or choose "
+            "another place, and run the command again."
+        ) from None
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
@@ -247,7 +251,5 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
         raise SisnetError(f"{path} is a device or a pipe. Name a file to write.")
     if path.exists() and not overwrite:
         raise SisnetError(f"{path} exists already. Choose another name, or give --overwrite.")
-    try:
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise write_failure(path, error) from None

@@ -12,7 +12,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from ..errors import RunError, SisnetError
-from ..files import atomic, local_path, write_failure
+from ..files import atomic, local_path, writing
 from .inputs import Inputs
 from .lock import exclusive
 
@@ -166,27 +166,22 @@ def output_folder(
     if folder.exists() and not folder.is_dir():
         raise SisnetError(f"{folder} is a file, where an output folder is needed.")
     created = [path for path in (folder, *folder.parents) if not path.exists()]
-    try:
-        with exclusive(folder / WORK, folder):
-            output, finished = Output(folder, outputs, overwrite, inputs or Inputs()), False
-            try:
-                output._guard()
-                if not (output.earlier and (output.work / "publishing").exists()):
-                    output._refuse_existing()
-                yield output
-                output._publish()
-                finished = True
-            except SisnetError as error:
-                # Bad input leaves nothing behind, unless that would lose a finished trait.
-                precious = output.earlier or any(output.pieces.glob("trait-*"))
-                finished = not (precious or isinstance(error, RunError))
-                raise
-            finally:
-                output._tidy(finished)
-                for path in created:
-                    with suppress(OSError):
-                        path.rmdir()
-    except OSError as error:
-        if error.filename and not str(error.filename).startswith(str(folder)):
+    with writing(folder, within=str(folder)), exclusive(folder / WORK, folder):
+        output, finished = Output(folder, outputs, overwrite, inputs or Inputs()), False
+        try:
+            output._guard()
+            if not (output.earlier and (output.work / "publishing").exists()):
+                output._refuse_existing()
+            yield output
+            output._publish()
+            finished = True
+        except SisnetError as error:
+            # Bad input leaves nothing behind, unless that would lose a finished trait.
+            precious = output.earlier or any(output.pieces.glob("trait-*"))
+            finished = not (precious or isinstance(error, RunError))
             raise
-        raise write_failure(folder, error) from None
+        finally:
+            output._tidy(finished)
+            for path in created:
+                with suppress(OSError):
+                    path.rmdir()

@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import SisnetError
-from ..files import is_url, locate
+from ..files import ZARR_MARKS, is_url, locate
 
 T = TypeVar("T")
 _MAX_LISTED = 1000  # a longer list holds sample ids, or files that its data set names anyway
 _SAME_STORE = {"s3a": "s3", "gs": "gcs", "az": "abfs", "abfss": "abfs"}
-_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
 class Inputs:
@@ -55,7 +54,7 @@ def _files(given: Any) -> Iterator[str]:
     if isinstance(given, str | os.PathLike):
         location = locate(given)
         # A plain folder is never read: one may share its name with a PLINK prefix.
-        marks = (os.path.exists(f"{location}/{mark}") for mark in _ZARR_MARKS)
+        marks = (os.path.exists(f"{location}/{mark}") for mark in ZARR_MARKS)
         if is_url(location) or os.path.isfile(location) or any(marks):
             yield location
     elif isinstance(given, list | tuple):

@@ -20,7 +20,7 @@ import numpy as np
 from xxhash import xxh3_64, xxh3_64_hexdigest
 
 from ..errors import SisnetError, refusing
-from ..files import write_failure
+from ..files import writing
 from ..records import VARIANT_FIELDS, Polygenic, TraitResult
 from ..sources.base import Dataset, Features
 from ..sources.store.arrays import encoded, in_steps
@@ -64,7 +64,7 @@ class WeightStore:
             raise SisnetError(
                 f"the weights of {model.trait!r} are not finite. Check for extreme values."
             )
-        try:
+        with writing(self.path):
             if not self._named:
                 about = {"format_version": VERSION, "n_features": data.n_features}
                 batches = (batch for _, batch in data.feature_batches())
@@ -72,8 +72,6 @@ class WeightStore:
                 self._named = True
             numbers = {name: np.nan_to_num(values) for name, values in arrays.items()}
             _write_group(self.path / group, [numbers], data.n_features, {"trait": model.trait})
-        except OSError as error:
-            raise write_failure(self.path, error) from None
         stored = replace(pgs, group=group, digest=self._digest(group))
         return replace(model, polygenic=replace(stored, weight=None, mean=None, sd=None))
 

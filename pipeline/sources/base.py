@@ -4,7 +4,7 @@ import html
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -25,6 +25,8 @@ NAME_BATCH = 1 << 16
 
 # Parallel arrays: "feature", and for variants `VARIANT_FIELDS`. Text is of dtype object.
 Features = dict[str, np.ndarray]
+# For each variant, a row a sample: the indices of its alleles, and any dosage of each ALT allele.
+Calls = Iterator[tuple[np.ndarray, np.ndarray | None]]
 
 
 class Dataset:
@@ -37,7 +39,10 @@ class Dataset:
     in_memory = False
     has_names = True
     genome_map: GenomeMap | None = None  # once `map_genome` has read it
-    client_only: tuple[str, ...] = ("samples",)  # attributes that do not travel to workers
+    # Attributes that do not travel to workers.
+    client_only = frozenset(
+        {"samples", "ids", "names", "variants", "table", "scratch", "genome_map"}
+    )
 
     def __init__(self, location: str, n_samples: int, n_features: int, dtype: Any) -> None:
         """`dtype` is that of the blocks: uint8 for packed genotypes, or a float."""
@@ -53,6 +58,17 @@ class Dataset:
         self.files: Sequence[str] = [location]
         self.notes: list[str] = []
         self.version = _version.__version__
+        # What a format has read when it opens. One that reads later overrides the methods instead.
+        self.ids: Samples | None = None
+        self.names: np.ndarray | None = None
+        self.variants: Any = None  # a `VariantFile`, in place of names
+        self.table: Table | None = None  # of phenotypes
+
+    def named(self, ids: Any, names: Any = None, variants: Any = None) -> Self:
+        self.ids = ids if ids is None or isinstance(ids, Samples) else Samples(list(text(ids)))
+        self.names, self.variants = None if names is None else text(names), variants
+        self.has_names = names is not None or variants is not None
+        return self
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -81,18 +97,20 @@ class Dataset:
         return self.read_samples()
 
     def read_samples(self) -> Samples | None:
-        return None
+        return self.ids
 
     def read_features(self, columns: np.ndarray) -> Features:
         """For ascending columns, at least one."""
-        return {"feature": columns.astype(str).astype(object)}
+        if self.variants:
+            return self.variants.take(columns)
+        return {"feature": text(columns) if self.names is None else self.names[columns]}
 
     def phenotypes(self) -> Table | None:
         """Traits that came with the predictors, in the samples' order."""
-        return None
+        return self.table if self.table is not None and self.table.names else None
 
     def holds_variants(self) -> bool:
-        return bool(self.genome_map) or "chrom" in self.features(np.zeros(1, np.int64))
+        return bool(self.variants or self.genome_map) or "chrom" in self.features(np.arange(1))
 
     def origins(self) -> list[Any]:
         """The files, arrays and other data sets that it is read from."""
@@ -110,6 +128,10 @@ class Dataset:
 
     def read_columns(self, columns: np.ndarray) -> Block | None:
         """Some ascending columns of one block, if it need not be read whole."""
+        return None
+
+    def read_calls(self, columns: list[int]) -> Calls | None:
+        """For ascending columns, unless the format has kept only the sum of the ALT alleles."""
         return None
 
     def read_tasks(self) -> tuple[dict, list] | None:
@@ -151,11 +173,12 @@ class Dataset:
         return {name: values[inverse] for name, values in found.items()}
 
     def feature_batches(self) -> Iterator[tuple[int, Features]]:
+        if self.variants:
+            yield from self.variants.batches()
+            return
         for start in range(0, self.n_features, NAME_BATCH):
-            yield (
-                start,
-                self.read_features(np.arange(start, min(start + NAME_BATCH, self.n_features))),
-            )
+            stop = min(start + NAME_BATCH, self.n_features)
+            yield start, self.read_features(np.arange(start, stop))
 
     def map_genome(self) -> GenomeMap:
         """It reads every variant's name, so it pays only when many traits will ask."""
@@ -163,11 +186,9 @@ class Dataset:
         return self.genome_map
 
     def chromosomes(self, columns: np.ndarray) -> np.ndarray:
-        return (
-            self.genome_map.chromosomes(columns)
-            if self.genome_map
-            else self.features(columns)["chrom"]
-        )
+        if self.genome_map:
+            return self.genome_map.chromosomes(columns)
+        return self.features(columns)["chrom"]
 
     def infinity_error(self, row: int, column: int) -> SisnetError:
         sample = f" (sample {self.samples.iids[row]!r})" if self.samples else ""
@@ -201,8 +222,7 @@ class Dataset:
         return f"<table>{''.join(rows)}</table>"
 
     def __getstate__(self) -> dict[str, Any]:
-        kept_here = *self.client_only, "genome_map"
-        return {key: value for key, value in vars(self).items() if key not in kept_here}
+        return {key: value for key, value in vars(self).items() if key not in self.client_only}
 
 
 def check_shape(location: str, n_samples: int, n_features: int) -> None:

@@ -14,6 +14,8 @@ from .signatures import array_signature
 
 
 class Concat(Dataset):
+    """With one part, it is a view of that, for a subclass to change."""
+
     def __init__(self, parts: Sequence[Dataset]) -> None:
         self.parts, first = list(parts), parts[0]
         matches = np.array([_match(first, part) for part in parts])
@@ -28,7 +30,7 @@ class Concat(Dataset):
             for part, rows in zip(parts, matches[:, shared], strict=True)
         ]
         self.offsets = np.cumsum([0] + [part.n_features for part in parts])
-        location = f"{first.location} and {count(len(parts) - 1, 'more file')}"
+        location = first.location + f" and {count(len(parts) - 1, 'more file')}" * (len(parts) > 1)
         dtype = np.result_type(*(part.dtype for part in parts))
         super().__init__(location, len(self.first_rows), self.offsets[-1], dtype)
         self.format = " and ".join(dict.fromkeys(part.format for part in parts))

@@ -6,7 +6,7 @@ import zipfile
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
-from ..errors import SisnetError
+from ..errors import SisnetError, refusing
 from ..files import exists, is_url, open_binary
 from ..messages import Messages
 from .base import Dataset
@@ -71,7 +71,7 @@ FORMATS = {
         "expression BED", "text.formats:open_expression_bed", r"#?chr\w* \w*start \w*end "
     ),
     "traw": _text(".traw", "text.formats:open_traw", r"CHR SNP \(C\)M POS COUNTED ALT "),
-    "raw": _text(".raw", "text.formats:open_raw", "#?(FID )?IID PAT MAT SEX PHENOTYPE "),
+    "raw": _text(".raw", "text.tabular:open_text", "#?(FID )?IID PAT MAT SEX PHENOTYPE "),
     "hapmap": _text("HapMap", "text.hapmap:HapMap", _HAPMAP)._replace(suffix=".hmp.txt"),
     "bimbam": _text(
         "BIMBAM",
@@ -121,11 +121,8 @@ def open_dataset(
 ) -> Dataset:
     paths = [given] if isinstance(given, str | os.PathLike) else given
     scratch = Scratch(messages, scratch_parent)
-    if not (
-        isinstance(paths, list | tuple)
-        and paths
-        and all(isinstance(p, str | os.PathLike) for p in paths)
-    ):
+    listed = isinstance(paths, list | tuple) and len(paths) > 0
+    if not (listed and all(isinstance(path, str | os.PathLike) for path in paths)):
         if transpose:
             raise SisnetError("transpose is for table files. Pass the array's own .T instead.")
         return from_object(given, scratch)
@@ -191,12 +188,10 @@ def _sniff(location: str) -> str:
 
 
 def _sniff_zip(location: str, file: Any) -> str:
-    try:
+    problem = f"{location}: this zip or .xlsx file is cut short or damaged"
+    damage = zipfile.BadZipFile, ValueError, OSError, NotImplementedError
+    with refusing(problem, "Copy it again.", *damage):
         names = {os.path.basename(name) for name in zipfile.ZipFile(file).namelist()}
-    except (zipfile.BadZipFile, ValueError, OSError, NotImplementedError) as error:
-        raise SisnetError(
-            f"{location}: this zip or .xlsx file is cut short or damaged ({error}). Copy it again."
-        ) from None
     kinds = (k for k, one in FORMATS.items() if one.member)
     fits = (k for k in kinds if any(re.fullmatch(FORMATS[k].member, name) for name in names))
     return next(fits, "archive")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SisnetError, count, some
+from ..errors import SisnetError, count, refusing, some
 from ..files import exists, locate, open_binary
 from ..messages import Messages
 from ..tables.join import align, repeats
@@ -144,15 +144,9 @@ def _from_square(values: np.ndarray) -> np.ndarray:
 
 def _read_text(location: str, size: int | None, listed: bool) -> np.ndarray:
     """Square, or the lower triangle; or `listed` a pair a line, as GCTA does, with or without N."""
-    with open_binary(location) as file:
-        try:
-            rows = [
-                np.array(line.replace(b",", b" ").split(), float) for line in file if line.strip()
-            ]
-        except ValueError as error:
-            raise SisnetError(
-                f"{location}: a kinship matrix holds only numbers ({error})."
-            ) from None
+    problem = f"{location}: a kinship matrix holds only numbers"
+    with open_binary(location) as file, refusing(problem, "", ValueError):
+        rows = [np.array(line.replace(b",", b" ").split(), float) for line in file if line.strip()]
     size, widths = size or len(rows), [len(row) for row in rows]
     if widths == [size] * size:
         return _from_square(np.array(rows))

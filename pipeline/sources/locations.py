@@ -7,9 +7,8 @@ from collections import Counter
 from collections.abc import Sequence
 
 from ..errors import SisnetError, some
-from ..files import exists, filesystem, is_url, locate, open_binary
+from ..files import ZARR_MARKS, exists, filesystem, is_url, locate, open_binary
 from ..messages import Messages
-from .zarr_groups import ZARR_MARKS
 
 _PLINK = re.compile(r"(.*)\.(bed|bim|fam|pgen|pvar|psam)(\.gz|\.zst)?")
 _SIDE_FILES = (".tbi", ".csi", ".log", ".nosex", ".md5", ".bgi", ".pgi", ".summary")

@@ -7,9 +7,8 @@ import numpy as np
 from ..errors import SisnetError, some
 from ..runs.cluster import active_client
 from ..tables.frames import frame_ids, id_candidates
-from ..tables.table import Samples
 from .arrays.matrices import Array, DaskArray
-from .base import Dataset, text
+from .base import Dataset
 from .coding import glance
 from .scratch import Scratch
 from .text.predictor_columns import value_columns
@@ -42,15 +41,14 @@ def from_object(given: Any, scratch: Scratch) -> Dataset:
 
 
 def _from_anndata(given: Any, scratch: Scratch) -> Dataset:
-    matrix, ids = given.X, Samples(list(text(given.obs_names)))
+    matrix, ids = given.X, given.obs_names
     if matrix is None:
         raise SisnetError("This AnnData has no X. Set its X to the layer that you want.")
     if hasattr(matrix, "to_memory") or type(matrix).__module__.startswith("h5py"):  # backed
         from .arrays.annotated import spooled
 
         return spooled(matrix, "X", scratch).named(ids, given.var_names)
-    data: Any = from_object(matrix, scratch)
-    return data.named(ids, given.var_names)
+    return from_object(matrix, scratch).named(ids, given.var_names)
 
 
 def _from_frame(frame: Any) -> Dataset:

@@ -2,17 +2,17 @@
 
 import os
 import threading
-from collections.abc import Iterator
 from functools import lru_cache
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from ..errors import SisnetError, count, require
+from ..errors import SisnetError, count, refusing, require
 from ..files import exists, open_binary, read_range, read_rows, size_of
 from ..screening.block import Block, pack_codes
 from ..tables.table import Samples, Table
-from .base import Dataset, Features
+from .base import Calls, Dataset
 from .scratch import Scratch
 from .variant_file import VariantFile
 
@@ -21,10 +21,8 @@ _BED_MAGIC = b"\x6c\x1b\x01"
 
 def _member(prefix: str, *suffixes: str) -> str:
     """With the first of the `suffixes` that there is: a .bim can stand for a .pvar."""
-    for name in (
-        prefix + suffix + packing for suffix in suffixes for packing in ("", ".gz", ".zst")
-    ):
-        if exists(name):
+    for suffix, packing in product(suffixes, ("", ".gz", ".zst")):
+        if exists(name := prefix + suffix + packing):
             return name
     raise SisnetError(
         f"{prefix}{suffixes[0]}: no such file. A PLINK set needs all three of its files side by "
@@ -67,32 +65,16 @@ def read_sample_file(location: str) -> Table:
 
 
 class _FileSet(Dataset):
-    client_only = ("samples", "table", "variants", "scratch")
-
     def __init__(self, location: str, variants: str, samples: str, dtype: Any) -> None:
-        self.table, self.variants = read_sample_file(samples), VariantFile(variants)
-        super().__init__(location, len(self.table), self.variants.n_variants, dtype)
+        table, listed = read_sample_file(samples), VariantFile(variants)
+        super().__init__(location, len(table), listed.n_variants, dtype)
+        self.ids, self.table, self.variants = table.samples, table, listed
         self.files = [location, variants, samples]
-        if n_marked := self.variants.n_negative:
+        if n_marked := listed.n_negative:
             self.notes.append(
                 f"{variants}: {count(n_marked, 'variant')} with a negative position, which PLINK "
                 "would skip, will be used. To leave them out, write the set again with plink2."
             )
-
-    def read_samples(self) -> Samples | None:
-        return self.table.samples
-
-    def phenotypes(self) -> Table | None:
-        return self.table if self.table.names else None
-
-    def holds_variants(self) -> bool:
-        return True
-
-    def read_features(self, columns: np.ndarray) -> Features:
-        return self.variants.take(columns)
-
-    def feature_batches(self) -> Iterator[tuple[int, Features]]:
-        return self.variants.batches()
 
 
 class Bed(_FileSet):
@@ -159,13 +141,8 @@ class Pgen(_FileSet):
         header = read_range(_member(prefix, ".pgen"), 0, 12).tobytes().ljust(12)
         # Dosages need a fixed-width dosage mode, or the long record types that phase also uses.
         hard_calls = header[2] in (1, 2) or (header[2] in (0x10, 0x11) and header[11] & 15 < 4)
-        self.pvar = _member(prefix, ".pvar", ".bim")
-        super().__init__(
-            location,
-            self.pvar,
-            _member(prefix, ".psam", ".fam"),
-            np.uint8 if hard_calls else np.float32,
-        )
+        self.pvar, samples = _member(prefix, ".pvar", ".bim"), _member(prefix, ".psam", ".fam")
+        super().__init__(location, self.pvar, samples, np.uint8 if hard_calls else np.float32)
         claimed = tuple(np.frombuffer(header, "<u4", 2, 3).tolist())
         if header[:2] != _BED_MAGIC[:2] or (header[2] != 1 and claimed[::-1] != self.shape):
             raise SisnetError(
@@ -176,22 +153,24 @@ class Pgen(_FileSet):
 
     def read_block(self, start: int, stop: int) -> Block:
         key = os.stat(self.location).st_mtime_ns, threading.get_ident()
-        try:
+        counts = np.empty((stop - start, self.n_samples), np.int8 if self.packed else np.float32)
+        problem = f"{self.location}: it is cut short or damaged"
+        with refusing(problem, "Copy it again.", RuntimeError):
             reader = _pgen_reader(self.location, self.pvar, self.n_samples, *key)
-            counts = np.empty(
-                (stop - start, self.n_samples), np.int8 if self.packed else np.float32
-            )
-            (reader.read_range if self.packed else reader.read_dosages_range)(
-                start, stop, counts, allele_idx=0
-            )
-        except RuntimeError as error:
-            raise SisnetError(
-                f"{self.location}: it is cut short or damaged ({str(error).strip()}). Copy it "
-                "again."
-            ) from None
+            read = reader.read_range if self.packed else reader.read_dosages_range
+            read(start, stop, counts, allele_idx=0)
         if not self.packed:
             return Block(np.where(counts < 0, np.float32(np.nan), 2 - counts), self.n_samples)
         codes = counts.view(np.uint8)  # REF counts 0, 1, 2 and -9 become the codes 0, 2, 3 and 1
         codes += codes > 0
         codes[codes > 3] = 1
         return pack_codes(codes)
+
+    def read_calls(self, columns: list[int]) -> Calls:
+        from pgenlib import PgenReader, PvarReader
+
+        variants = PvarReader(os.fsencode(self.pvar))
+        with PgenReader(os.fsencode(self.location), self.n_samples, pvar=variants) as reader:
+            for column in columns:
+                reader.read_alleles(column, alleles := np.empty(2 * self.n_samples, np.int32))
+                yield alleles.reshape(-1, 2), None

@@ -5,17 +5,15 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
-from typing import Any
+from itertools import islice
 
 import numpy as np
 
 from ..errors import RunError, SisnetError
-from ..files import read_range, write_failure
+from ..files import read_range, writing
 from ..messages import Messages
-from ..screening.block import Block
-from ..tables.table import Samples
-from .base import Dataset, Features, text
-from .variant_file import VariantFile
+from ..screening.block import Block, pack_codes
+from .base import BLOCK_BYTES, Dataset
 
 
 class Scratch:
@@ -43,10 +41,6 @@ class Scratch:
 class Spool(Dataset):
     """A file of raw arrays, each (predictors, a run of samples), with names from its reader."""
 
-    client_only = ("samples", "ids", "names", "scratch")
-    ids: Samples | None
-    names: np.ndarray | VariantFile
-
     def __init__(
         self,
         location: str,
@@ -64,12 +58,8 @@ class Spool(Dataset):
             scratch.messages.progress("Reading", None, unit) as advance,
         ):
             for array in arrays:
-                try:
+                with writing(f"The temporary folder {scratch.folder} (set by TMPDIR)"):
                     np.ascontiguousarray(array).tofile(file)
-                except OSError as error:
-                    raise write_failure(
-                        f"The temporary folder {scratch.folder} (set by TMPDIR)", error
-                    ) from None
                 shapes.append(array.shape)
                 dtype = array.dtype
                 advance(array.shape[0 if n_samples else 1])
@@ -78,11 +68,6 @@ class Spool(Dataset):
         self.runs = [shapes[0][1]] if n_samples else [shape[1] for shape in shapes]
         n_features = sum(shape[0] for shape in shapes) if n_samples else shapes[0][0]
         super().__init__(location, n_samples or sum(self.runs), n_features, dtype)
-
-    def named(self, ids: Any, names: Any) -> "Spool":
-        self.ids = ids if ids is None or isinstance(ids, Samples) else Samples(list(text(ids)))
-        self.names = names if isinstance(names, VariantFile) else text(names)
-        return self
 
     def read_block(self, start: int, stop: int) -> Block:
         if not os.path.exists(self.path):
@@ -99,17 +84,9 @@ class Spool(Dataset):
             offset += self.n_features * size
         return Block(np.hstack(parts), self.n_samples)
 
-    def read_samples(self) -> Samples | None:
-        return self.ids
 
-    def read_features(self, columns: np.ndarray) -> Features:
-        if isinstance(self.names, VariantFile):
-            return self.names.take(columns)
-        return {"feature": self.names[columns]}
-
-    def feature_batches(self) -> Iterator[tuple[int, Features]]:
-        return (
-            self.names.batches()
-            if isinstance(self.names, VariantFile)
-            else super().feature_batches()
-        )
+def batched_calls(variants: Iterator[np.ndarray], n_samples: int) -> Iterator[np.ndarray]:
+    """A `Spool`'s arrays, from each variant's dosages or its uint8 codes."""
+    while batch := list(islice(variants, min(BLOCK_BYTES // n_samples + 1, 4096))):
+        calls = np.array(batch)
+        yield pack_codes(calls).data if calls.dtype == np.uint8 else calls

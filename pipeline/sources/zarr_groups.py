@@ -6,15 +6,13 @@ import zipfile
 import zlib
 from typing import Any
 
-from ..errors import SisnetError, size_text
-from ..files import write_failure
+from ..errors import SisnetError, refusing, size_text
+from ..files import ZARR_MARKS, writing
 from .arrays.matrices import ZarrArray, zarr_errors
 from .base import Dataset
+from .concat import Concat
 from .scratch import Scratch
 from .store.reader import Store, store_attributes
-from .views import View
-
-ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
 def open_zarr(location: str, scratch: Scratch) -> Dataset:
@@ -62,30 +60,35 @@ def _from_node(node: Any, location: str, scratch: Scratch) -> Dataset:
     )
 
 
-class Unzipped(View):
+class Unzipped(Concat):
     """A zipped zarr, unpacked into the temporary folder."""
 
-    client_only = ("samples", "scratch")
+    signature = Dataset.signature  # of the zip file, since each copy is new
 
     def __init__(self, location: str, scratch: Scratch) -> None:
         self.scratch, folder = scratch, scratch.new_file(location) + ".zarr"
-        try:
-            with zipfile.ZipFile(location) as archive:
-                size = sum(member.file_size for member in archive.infolist())
-                if size > shutil.disk_usage(scratch.folder).free:
-                    raise SisnetError(
-                        f"{location}: unzipped it takes {size_text(size)}, more than is free in "
-                        f"{scratch.folder}. Set TMPDIR to a larger disk."
-                    )
-                archive.extractall(folder)
-        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-            raise SisnetError(f"{location}: not a readable zip file ({error}).") from None
-        except OSError as error:
-            raise write_failure(f"The temporary folder {scratch.folder}", error) from None
+        damage = zipfile.BadZipFile, zlib.error, EOFError, RuntimeError
+        with (
+            writing(f"The temporary folder {scratch.folder}"),
+            refusing(f"{location}: not a readable zip file", "", *damage),
+            zipfile.ZipFile(location) as archive,
+        ):
+            size = sum(member.file_size for member in archive.infolist())
+            if size > shutil.disk_usage(scratch.folder).free:
+                raise SisnetError(
+                    f"{location}: unzipped it takes {size_text(size)}, more than is free in "
+                    f"{scratch.folder}. Set TMPDIR to a larger disk."
+                )
+            archive.extractall(folder)
         roots = (root for root, _, files in os.walk(folder) if set(files) & set(ZARR_MARKS))
         root = next(roots, folder)
         try:
-            super().__init__(open_zarr(root, scratch), location)
+            super().__init__([open_zarr(root, scratch)])
         except SisnetError as error:
             raise SisnetError(str(error).replace(root, location)) from None
-        self.files, self.format = [location], f"{self.format}, zipped"
+        self.location, self.files, self.format = location, [location], f"{self.format}, zipped"
+        self.notes = [note.replace(root, location) for note in self.notes]
+
+    def origins(self) -> list[Any]:
+        """Not the temporary copy, which `convert` keeps within its own output."""
+        return [self.location]

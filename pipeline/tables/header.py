@@ -26,6 +26,7 @@ _MAX_COMMENTS = 10_000
 
 
 class Layout(NamedTuple):
+    source: Rows
     names: list[str] | None  # None if the file has no header line
     head: list[Row]  # the first of `rows`
     rows: Iterator[Row]  # all as wide as each other
@@ -36,7 +37,7 @@ class Layout(NamedTuple):
         return [row.cells[column] for row in self.head]
 
 
-def split_header(rows: Rows, known: Collection[str] | None) -> Layout:
+def split_header(rows: Rows, known: Collection[str] | None = None) -> Layout:
     """`known` holds the cohort's sample ids. It is None for a predictor table, which must have a
     header.
     """
@@ -60,7 +61,7 @@ def split_header(rows: Rows, known: Collection[str] | None) -> Layout:
     width = len(names or first)
     data = fitted(_above_totals(chain(head, stream), ids, rows), width, rows)
     head = list(islice(data, len(head)))
-    return Layout(names, head, chain(head, data), types, across)
+    return Layout(rows, names, head, chain(head, data), types, across)
 
 
 def _top(stream: Iterator[Row], known: Collection[str]) -> tuple[list[Row], list[Row]]:

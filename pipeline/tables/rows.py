@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import IO, Any, NamedTuple
 
-from ..errors import SisnetError, require
+from ..errors import SisnetError, refusing, require
 from ..files import open_binary
 from ..messages import Messages
 
@@ -91,7 +91,8 @@ class Rows:
 
     def _sheet(self, stream: IO[bytes]) -> Iterator[tuple[int, list[str]]]:
         openpyxl = require("openpyxl", "excel", f"{self.location}: reading a spreadsheet")
-        try:
+        problem = f"{self.location}: not a readable .xlsx file"
+        with refusing(problem, "Save it again.", Exception):  # zip, XML and openpyxl errors
             book = openpyxl.load_workbook(io.BytesIO(stream.read()), read_only=True, data_only=True)
             sheet = next(filter(_holds_table, book.worksheets), book.worksheets[0])
             if len(book.worksheets) > 1:
@@ -103,10 +104,6 @@ class Rows:
                 width = max(width, len(values))
                 cells = ["" if value is None else str(value) for value in values]
                 yield line, cells + [""] * (width - len(cells))
-        except Exception as error:  # zip, XML and openpyxl errors
-            raise SisnetError(
-                f"{self.location}: not a readable .xlsx file ({error}). Save it again."
-            ) from None
 
 
 def _holds_table(sheet: Any) -> bool:

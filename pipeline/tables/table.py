@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SisnetError, require
+from ..errors import SisnetError, refusing, require
 from ..files import locate, open_binary
 from ..messages import Messages
 from .cells import ColumnReader, kind_of
@@ -104,8 +104,8 @@ def as_table(
     if isinstance(given, str | os.PathLike):
         location = locate(given)
         if location.endswith((".parquet", ".pq")):
-            return _read_parquet(location, samples, messages, wanted, valued)
-        return _read_text(location, samples, messages, wanted, valued, name)
+            return _read_parquet(location, samples, wanted, valued)
+        return _read_text(Rows(location, messages), samples, wanted, valued, name)
     if hasattr(given, "compute"):
         given = given.compute()
     if isinstance(given, dict) or getattr(getattr(given, "dtype", None), "names", None):
@@ -129,14 +129,9 @@ def as_table(
 
 
 def _read_text(
-    location: str,
-    cohort: Samples | None,
-    messages: Messages,
-    wanted: Sequence[str] | None,
-    valued: bool,
-    role: str,
+    rows: Rows, cohort: Samples | None, wanted: Sequence[str] | None, valued: bool, role: str
 ) -> Table:
-    rows, known = Rows(location, messages), cohort.known if cohort else ()
+    location, messages, known = rows.location, rows.messages, cohort.known if cohort else ()
     layout = split_header(rows, known)
     if not layout.head:
         raise SisnetError(f"{location}: the table has a header but no rows.")
@@ -201,36 +196,24 @@ def _read_across(location: str, layout: Layout, separator: str) -> Table:
     label = 3 if bed and not is_number(layout.head[0].cells[3]) else 0
     found = [(cells[label], "\0".join(cells[label + 1 :])) for _, cells in layout.rows]
     names, texts = zip(*found, strict=True)
-    samples, columns = Samples(layout.names[label + 1 :]), LazyColumns(_unpacked, texts)
+    samples = Samples(layout.names[label + 1 :])
+    columns = LazyColumns(lambda text: text.split("\0"), texts)
     fields = range(label + 2, len(layout.names) + 1)
     return Table(location, samples, list(names), columns, fields, False, separator, unit="field")
 
 
-def _unpacked(text: str) -> list[str]:
-    return text.split("\0")
-
-
 def _read_parquet(
-    location: str,
-    cohort: Samples | None,
-    messages: Messages,
-    wanted: Sequence[str] | None,
-    valued: bool,
+    location: str, cohort: Samples | None, wanted: Sequence[str] | None, valued: bool
 ) -> Table:
     parquet = require("pyarrow.parquet", "parquet", f"{location}: reading Parquet")
-    with open_binary(location) as stream:
-        try:
-            file = parquet.ParquetFile(stream)
-            head = next(file.iter_batches(40)).to_pandas()
-            names = list(map(str, head.columns))
-            held = {*id_candidates(head), *mentioned(names, wanted or names * valued)}
-            frame = file.read(
-                [names[i] for i in sorted(held)], use_pandas_metadata=True
-            ).to_pandas()
-        except (ValueError, OSError, StopIteration) as error:
-            raise SisnetError(
-                f"{location}: not a readable Parquet table ({error}). Save it again."
-            ) from None
+    problem = f"{location}: not a readable Parquet table"
+    damage = ValueError, OSError, StopIteration
+    with open_binary(location) as stream, refusing(problem, "Save it again.", *damage):
+        file = parquet.ParquetFile(stream)
+        head = next(file.iter_batches(40)).to_pandas()
+        names = list(map(str, head.columns))
+        held = {*id_candidates(head), *mentioned(names, wanted or names * valued)}
+        frame = file.read([names[i] for i in sorted(held)], use_pandas_metadata=True).to_pandas()
     return replace(_from_frame(frame, location, cohort, valued), in_file=True, unit="row")
 
 

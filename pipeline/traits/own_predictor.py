@@ -6,10 +6,33 @@ from ..errors import SisnetError, some
 from ..families.base import mid_ranks
 from ..messages import Messages
 from ..records import TraitResult
+from ..screening.block import Block
 from ..sources.base import Dataset
-from ..sources.views import Blanked
+from ..sources.concat import Concat
 from ..tables.join import by_sample, is_absent
 from ..tables.table import Table
+
+
+class Blanked(Concat):
+    """Some predictors are all missing, so are never kept, and the rest keep their columns."""
+
+    def __init__(self, data: Dataset, columns: np.ndarray) -> None:
+        super().__init__([data])
+        self.columns = columns
+
+    def read_block(self, start: int, stop: int) -> Block:
+        block = super().read_block(start, stop)
+        here = self.columns[(self.columns >= start) & (self.columns < stop)]
+        if not len(here):
+            return block
+        data = block.data.copy()
+        data[here - start] = 0b01010101 if block.packed else np.nan
+        return Block(data, self.n_samples)
+
+    read_columns = Dataset.read_columns  # the part's own would not be blank
+
+    def signature(self) -> str:
+        return f"{self.parts[0].signature()} without {self.columns.tolist()}"
 
 
 def without_traits(

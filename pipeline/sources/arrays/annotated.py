@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import SisnetError, require, some
-from ...tables.table import Samples
-from ..base import Dataset, check_shape, float_type, text
+from ...errors import SisnetError, refusing, require, some
+from ..base import Dataset, check_shape, float_type
 from ..scratch import Scratch, Spool
 from .matrices import ZarrArray, to_block
 
@@ -16,19 +15,16 @@ _BATCH_VALUES = 1 << 23
 
 def open_h5ad(location: str, scratch: Scratch) -> Dataset:
     h5py = require("h5py", "anndata", f"{location}: reading AnnData")
-    try:
+    with refusing(f"{location}: not a readable .h5ad file", "Copy it again.", OSError):
         file = h5py.File(location, "r")
-    except OSError as error:
-        raise SisnetError(
-            f"{location}: not a readable .h5ad file ({error}). Copy it again."
-        ) from None
     with file:
         return open_anndata(file, location, scratch)
 
 
 def open_anndata(group: Any, location: str, scratch: Scratch) -> Dataset:
     io = require("anndata.io", "anndata", f"{location}: reading AnnData")
-    try:
+    # h5py, zarr and anndata each have their own errors.
+    with refusing(f"{location}: not AnnData with a readable X", "Save it again.", Exception):
         if "X" not in group or "obs" not in group:
             raise SisnetError(
                 f"{location}: this is HDF5, but not AnnData with an X: it holds {some(group, 10)}. "
@@ -40,14 +36,8 @@ def open_anndata(group: Any, location: str, scratch: Scratch) -> Dataset:
         if (len(ids), len(names)) != tuple(matrix.shape):
             raise ValueError("obs and var do not fit X")
         if type(matrix).__module__.startswith("zarr"):
-            return ZarrArray(matrix, location, Samples(list(text(ids))), names)
+            return ZarrArray(matrix, location).named(ids, names)
         return spooled(matrix, location, scratch).named(ids, names)
-    except (SisnetError, MemoryError):
-        raise
-    except Exception as error:  # h5py, zarr and anndata errors
-        raise SisnetError(
-            f"{location}: not AnnData with a readable X ({error}). Save it again."
-        ) from None
 
 
 def _index(io: Any, axis: Any) -> Any:

@@ -1,5 +1,6 @@
 """Samples x predictors arrays: numpy, pandas, scipy.sparse, dask, zarr and .npy."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from math import prod
@@ -7,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import SisnetError
+from ...errors import SisnetError, refusing
 from ...remote import is_unreachable, unreachable
 from ...screening.block import Block
 from ...tables.table import Samples
-from ..base import MAX_CHUNK_BYTES, Dataset, Features, float_type, text
+from ..base import MAX_CHUNK_BYTES, Dataset, float_type
 from ..coding import glance
 from ..signatures import array_signature, content_signature
 
@@ -31,38 +32,19 @@ class Array(Dataset):
     """Anything that slices like a 2-D numpy array, with optional names."""
 
     in_memory = True
-    client_only: tuple[str, ...] = ("samples", "ids", "names")
 
-    def __init__(
-        self, array: Any, location: str, ids: Samples | None = None, names: Any = None
-    ) -> None:
+    def __init__(self, array: Any, location: str, ids: Samples | None = None) -> None:
         if len(array.shape) != 2:
             raise SisnetError(
                 f"{location}: its shape is {array.shape}, but it must be samples x predictors."
             )
-        super().__init__(
-            location, array.shape[0], array.shape[1], float_type(location, array.dtype)
-        )
+        n_samples, n_features = array.shape
+        super().__init__(location, n_samples, n_features, float_type(location, array.dtype))
         self.array = array
-        self.named(ids, names)
-
-    def named(self, ids: Samples | None, names: Any) -> "Array":
-        self.ids, self.has_names = ids, names is not None
-        self.names = None if names is None else text(names)
-        return self
+        self.named(ids)
 
     def read_block(self, start: int, stop: int) -> Block:
         return to_block(self.array[:, start:stop], self.dtype)
-
-    def read_samples(self) -> Samples | None:
-        return self.ids
-
-    def read_features(self, columns: np.ndarray) -> Features:
-        return (
-            super().read_features(columns)
-            if self.names is None
-            else {"feature": self.names[columns]}
-        )
 
     def signature(self) -> str:
         if not self.in_memory and self.location != "X":
@@ -85,7 +67,7 @@ class Array(Dataset):
 class NpyFile(Array):
     format = ".npy"
     in_memory = False
-    client_only = (*Array.client_only, "array")
+    client_only = Array.client_only | {"array"}
 
     def __init__(self, location: str, _: object) -> None:
         self.location = location
@@ -93,14 +75,10 @@ class NpyFile(Array):
         glance(self, self.array)
 
     def _map(self) -> np.ndarray:
-        try:
+        os.stat(self.location)  # an absent file is not a damaged one
+        problem = f"{self.location}: not a whole .npy file of numbers"
+        with refusing(problem, "Save it again.", Exception):  # the header is parsed as Python
             return np.lib.format.open_memmap(self.location, mode="r")
-        except FileNotFoundError:
-            raise
-        except Exception as error:  # the header is parsed as Python source
-            raise SisnetError(
-                f"{self.location}: not a whole .npy file of numbers ({error}). Save it again."
-            ) from None
 
     def read_block(self, start: int, stop: int) -> Block:
         return to_block(np.array(self._map()[:, start:stop]), self.dtype)
@@ -131,10 +109,8 @@ def check_chunks(location: str, array: Any) -> None:
 class ZarrArray(Array):
     format = "zarr array"
 
-    def __init__(
-        self, array: Any, location: str, ids: Samples | None = None, names: Any = None
-    ) -> None:
-        super().__init__(array, location, ids, names)
+    def __init__(self, array: Any, location: str) -> None:
+        super().__init__(array, location)
         check_chunks(location, array)
         self.in_memory = type(array.store).__name__ == "MemoryStore"
         self.fit_blocks_to(array.chunks[1])

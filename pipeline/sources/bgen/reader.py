@@ -19,8 +19,7 @@ import numpy as np
 from ...errors import SisnetError, install_advice
 from ...files import read_range, size_of
 from ...screening.block import Block
-from ...tables.table import Samples, Table
-from ..base import Dataset, Features, join_features
+from ..base import Calls, Dataset, Features, join_features
 from ..scratch import Scratch
 from . import decompress as frames
 from . import kernels
@@ -41,7 +40,6 @@ class Bgen(Dataset):
     """Counts the alleles after the first, as plink2 does with ref-first."""
 
     format = "BGEN"
-    client_only = ("samples", "ids", "table")
 
     def __init__(self, location: str, scratch: Scratch, sample_files: Sequence[str]) -> None:
         self.location, self.size = location, size_of(location)
@@ -99,9 +97,8 @@ class Bgen(Dataset):
         for index in filter(os.path.isfile, (f"{self.location}.bgi", f"{stem}.bgi")):
             starts, sizes = _read_index(index)
             edges = np.append(first, starts + sizes)
-            if len(starts) == self.n_features and np.array_equal(
-                edges, np.append(starts, self.size)
-            ):
+            adjoining = np.array_equal(edges, np.append(starts, self.size))
+            if adjoining and len(starts) == self.n_features:
                 return np.append(starts[:: self.stride], self.size)
             self.notes.append(f"{index} is not an index of {self.location}, and is not used.")
         marks, end = [], first
@@ -119,7 +116,7 @@ class Bgen(Dataset):
         found = kernels.walk(raw, self.layout, compressed, self.n_samples, table, text)
         return table[:found], text[: table[found - 1, TEXT_END] if found else 0]
 
-    def _walk(self, at: int, first: int, stop: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    def _walk(self, at: int, first: int, stop: int) -> Iterator[tuple[int, np.ndarray, bytes]]:
         """Runs of variants from `first`, which is at byte `at`. Large ones are jumped over."""
         least = 1 << 12
         while first < stop:
@@ -133,7 +130,7 @@ class Bgen(Dataset):
             if not len(table) or table[-1, END] > self.size:
                 last = first + max(len(table), 1)
                 raise self._damaged(f"variant {last:,} of {self.n_features:,} runs past its end")
-            yield first, table, text
+            yield first, table, text.tobytes()
             first, at, least = first + len(table), int(table[-1, END]), 1 << 12
 
     def _stored(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
@@ -183,33 +180,22 @@ class Bgen(Dataset):
         """Some of one block's columns, ascending. The rest are not decompressed."""
         return Block(self._dosages(columns), self.n_samples)
 
-    def alt_dosages(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
+    def read_calls(self, columns: list[int]) -> Calls:
         for column in columns:
             alts = range(1, self._stored(column, column + 1)[1][0, ALLELES])
-            yield 2 - np.vstack([self._dosages(np.array([column]), alt) for alt in alts]).T
-
-    def read_samples(self) -> Samples | None:
-        return self.ids
-
-    def phenotypes(self) -> Table | None:
-        return self.table if self.table is not None and self.table.names else None
+            others = np.vstack([self._dosages(np.array([column]), alt) for alt in alts])
+            yield np.zeros((self.n_samples, 1)), 2 - others.T
 
     def read_features(self, columns: np.ndarray) -> Features:
         parts = []
         for run in np.split(columns, np.flatnonzero(np.diff(columns // self.stride) > 1) + 1):
             mark = int(run[0]) // self.stride
             pieces = self._walk(int(self.marks[mark]), mark * self.stride, int(run[-1]) + 1)
-            tables, texts = zip(
-                *((table, text.tobytes()) for _, table, text in pieces), strict=True
-            )
+            _, tables, texts = zip(*pieces, strict=True)
             rows = run - mark * self.stride
             cells = b"".join(texts).decode(errors="replace").split("\n")[:-1]
-            parts.append(
-                _features(
-                    np.array(cells, object).reshape(-1, 5)[rows],
-                    np.concatenate(tables)[rows, POSITION],
-                )
-            )
+            positions = np.concatenate(tables)[rows, POSITION]
+            parts.append(_features(np.array(cells, object).reshape(-1, 5)[rows], positions))
         return join_features(parts)
 
 

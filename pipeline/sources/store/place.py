@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ...errors import RunError, SisnetError
-from ...files import exists, filesystem, is_url, write_failure
+from ...files import exists, filesystem, is_url, writing
 from ...runs.inputs import Inputs
 from ...runs.lock import exclusive
 from ..base import Dataset
@@ -40,32 +40,29 @@ def workplace(
         raise SisnetError(
             f"{outer} is in the way, and sisnet did not make it. Move it, or choose another name."
         )
-    try:
-        with exclusive(outer, target):
-            (outer / "scratch").mkdir(exist_ok=True)
-            leftovers = [outer / "old", *(outer / "scratch").iterdir()]
-            fresh = not (outer / "store").exists() and not any(map(Path.exists, leftovers))
-            scratch = tempfile.mkdtemp(dir=outer / "scratch")
-            try:
-                data = inputs.add(open_input(scratch))
-                inputs.guard(*places)
-            except SisnetError:
-                shutil.rmtree(outer if fresh else scratch, ignore_errors=True)
-                raise
-            for leftover in leftovers:
-                shutil.rmtree(leftover, ignore_errors=True)
-            try:
-                yield str(outer / "store"), data
-            except SisnetError as error:
-                if not isinstance(error, RunError):
-                    shutil.rmtree(outer, ignore_errors=True)
-                raise
-            if os.path.lexists(target):
-                os.replace(target, outer / "old")
-            os.replace(outer / "store", target)
-            shutil.rmtree(outer, ignore_errors=True)
-    except OSError as error:
-        raise write_failure(target, error) from None
+    with writing(target), exclusive(outer, target):
+        (outer / "scratch").mkdir(exist_ok=True)
+        leftovers = [outer / "old", *(outer / "scratch").iterdir()]
+        fresh = not (outer / "store").exists() and not any(map(Path.exists, leftovers))
+        scratch = tempfile.mkdtemp(dir=outer / "scratch")
+        try:
+            data = inputs.add(open_input(scratch))
+            inputs.guard(*places)
+        except SisnetError:
+            shutil.rmtree(outer if fresh else scratch, ignore_errors=True)
+            raise
+        for leftover in leftovers:
+            shutil.rmtree(leftover, ignore_errors=True)
+        try:
+            yield str(outer / "store"), data
+        except SisnetError as error:
+            if not isinstance(error, RunError):
+                shutil.rmtree(outer, ignore_errors=True)
+            raise
+        if os.path.lexists(target):
+            os.replace(target, outer / "old")
+        os.replace(outer / "store", target)
+        shutil.rmtree(outer, ignore_errors=True)
 
 
 def _check_replaceable(target: str, overwrite: bool) -> None:

@@ -46,7 +46,7 @@ class Store(Dataset):
     """Chunks are raw bytes, so they are read without zarr, and checked against their digests."""
 
     format = "sisnet store"
-    client_only = ("samples", "about")
+    client_only = Dataset.client_only | {"about"}
 
     def __init__(self, location: str, about: dict[str, Any]) -> None:
         self.location, self.about = location, about
@@ -79,10 +79,8 @@ class Store(Dataset):
         )
 
     def _chunk(self, chunk: int) -> Block:
-        size, location = (
-            self.block_features * self.feature_bytes,
-            chunk_location(self.location, chunk),
-        )
+        size = self.block_features * self.feature_bytes
+        location = chunk_location(self.location, chunk)
         try:
             state, raw = _state(location), read_range(location, 0, size)
         except FileNotFoundError:
@@ -116,14 +114,11 @@ class Store(Dataset):
         return Samples(iids, self._per_sample("family_id")) if iids else None
 
     def phenotypes(self) -> Table | None:
-        names = self.about["phenotypes"]
+        if not (names := self.about["phenotypes"]):
+            return None
         columns = [self._per_sample(f"phenotype_{i}") for i in range(len(names))]
         lines = range(self.n_samples)
-        return (
-            Table(self.location, self.samples, names, columns, lines, True, in_file=False)
-            if names
-            else None
-        )
+        return Table(self.location, self.samples, names, columns, lines, True, in_file=False)
 
     def read_features(self, columns: np.ndarray) -> Features:
         if not self.has_names:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice, takewhile
+from operator import itemgetter
 
 from ...errors import SisnetError, count, some
 from ...files import is_url, read_range, size_of
@@ -13,22 +14,17 @@ from ..base import Dataset
 from ..scratch import Scratch, Spool
 from ..variant_file import VariantFile, variant_line
 from .predictor_columns import is_annotation
-from .tabular import open_text, read_table, spool_rows
-
-
-def open_raw(location: str, scratch: Scratch) -> Dataset:
-    return open_text(location, scratch, transpose=False)
+from .tabular import read_table, spool_rows
 
 
 def open_geo(location: str, scratch: Scratch) -> Dataset:
-    rows = Rows(location, scratch.messages)
-    layout = split_header(rows, None)
+    layout = split_header(Rows(location, scratch.messages))
     if not layout.head:
         raise SisnetError(
             f"{location}: this GEO series matrix has no table of values, as is usual for "
             "sequencing. Use the counts among the series' supplementary files."
         )
-    data = read_table(rows, layout, scratch, True, "GEO series matrix", (0, 1))
+    data = read_table(layout, scratch, True, "GEO series matrix", (0, 1))
     if not _ends_its_table(location):
         data.notes.append(
             f"{location}: it does not end with !series_matrix_table_end, so it may be cut short."
@@ -46,14 +42,13 @@ def _ends_its_table(location: str) -> bool:
 
 def open_counts(location: str, scratch: Scratch) -> Dataset:
     """Six columns describe a gene or an exon, and --extraAttributes adds more."""
-    rows = Rows(location, scratch.messages)
-    layout = split_header(rows, None)
+    layout = split_header(Rows(location, scratch.messages))
     names, cells = layout.names or [], layout.first_cells
     extra = (
         is_annotation(names[i]) or not any(map(is_number, cells(i))) for i in range(6, len(names))
     )
     first = 6 + sum(takewhile(bool, extra))
-    data = read_table(rows, layout, scratch, True, "featureCounts", (0, first))
+    data = read_table(layout, scratch, True, "featureCounts", (0, first))
     scratch.messages.note(
         f"{location}: these columns only describe the rows, and are not used: "
         f"{some(names[1:first], 20)}."
@@ -63,14 +58,13 @@ def open_counts(location: str, scratch: Scratch) -> Dataset:
 
 def open_expression_bed(location: str, scratch: Scratch) -> Dataset:
     """tensorQTL's has four columns before the samples, and QTLtools' six."""
-    rows = Rows(location, scratch.messages)
-    layout = split_header(rows, None)
+    layout = split_header(Rows(location, scratch.messages))
     names, cells = layout.names or [], layout.first_cells
     if len(names) > 3 and not (is_id_name(names[3]) or names[3] == "pid" or is_text(cells(3))):
         raise SisnetError(f"{location}: a BED table needs a fourth column that names each row.")
     texts = (is_annotation(names[i]) or is_text(cells(i)) for i in range(4, len(names)))
     first = 4 + sum(takewhile(bool, islice(texts, 2)))
-    return read_table(rows, layout, scratch, True, "expression BED", (3, first))
+    return read_table(layout, scratch, True, "expression BED", (3, first))
 
 
 def open_gct(location: str, scratch: Scratch) -> Dataset:
@@ -85,12 +79,12 @@ def open_gct(location: str, scratch: Scratch) -> Dataset:
     header = top[2].cells
     data = fitted(islice(stream, min(n_above, 1 << 30), None), len(header), rows)
     head = list(islice(data, 1))
-    layout = Layout(header, head, chain(head, data))
+    layout = Layout(rows, header, head, chain(head, data))
     numbered = header[:3] == ["id", "Name", "Description"] and layout.first_cells(0) == ["0"]
     columns = (
         (1, max(3, 1 + n_annotations)) if numbered else (0, 1 + n_annotations)
     )  # as GTEx numbers rows
-    spool = read_table(rows, layout, scratch, True, "GCT", columns)
+    spool = read_table(layout, scratch, True, "GCT", columns)
     if spool.shape != (n_samples, n_features):
         raise SisnetError(
             f"{location}: it has {count(spool.n_features, 'row')} of "
@@ -102,11 +96,11 @@ def open_gct(location: str, scratch: Scratch) -> Dataset:
 
 def open_traw(location: str, scratch: Scratch) -> Dataset:
     """CHR SNP (C)M POS COUNTED ALT, and then a column for each FID_IID."""
-    rows = Rows(location, scratch.messages)
-    layout = split_header(rows, None)
+    layout = split_header(Rows(location, scratch.messages))
     names = (layout.names or [])[6:]
-    spool = _variants(rows, layout.rows, names, lambda c: [*c[:2], *c[3:6]], scratch, ".traw")
-    return spool.named(_split_ids(names), spool.names)
+    rows, fields = layout.source, itemgetter(0, 1, 3, 4, 5)
+    spool = _variants(rows, layout.rows, names, fields, scratch, ".traw")
+    return spool.named(_split_ids(names), variants=spool.variants)
 
 
 def open_bimbam(location: str, scratch: Scratch) -> Dataset:
@@ -123,7 +117,7 @@ def _variants(
     rows: Rows,
     data: Iterable[Row],
     names: Sequence[str],
-    fields: Callable[[list[str]], list[str]],
+    fields: Callable[[list[str]], Sequence[str]],
     scratch: Scratch,
     kind: str,
 ) -> Spool:
@@ -138,8 +132,8 @@ def _variants(
                 file.write(variant_line(rows.location, row.line, *fields(row.cells)))
                 yield row
 
-        spool = spool_rows(rows, listed(), used, names, lambda _: None, scratch, True, kind)
-    return spool.named(None, VariantFile(path))
+        spool = spool_rows(rows, listed(), used, names, scratch, True, kind)
+    return spool.named(None, variants=VariantFile(path))
 
 
 def _split_ids(names: list[str]) -> Samples:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import islice, product, takewhile
 from typing import IO, NamedTuple
@@ -11,13 +11,12 @@ import numpy as np
 
 from ...errors import SisnetError, count
 from ...messages import Messages
-from ...screening.block import pack_codes
 from ...tables.header import fitted
 from ...tables.ids import word
 from ...tables.numbers import is_missing
 from ...tables.rows import Row, Rows
-from ..base import BLOCK_BYTES
-from ..scratch import Scratch, Spool
+from ..base import Calls
+from ..scratch import Scratch, Spool, batched_calls
 from ..variant_file import VariantFile, variant_line
 
 _ANNOTATION = re.compile(
@@ -53,14 +52,14 @@ class HapMap(Spool):
         table, names = _Table(location, scratch.messages), scratch.new_file(None)
         remarks: Counter[str] = Counter()
         with open(names, "w", encoding="utf-8") as variants:
-            arrays = _arrays(table.codes(variants, remarks), len(table.samples))
+            arrays = batched_calls(table.codes(variants, remarks), len(table.samples))
             super().__init__(location, "HapMap", scratch, arrays, len(table.samples))
-        self.named(table.samples, VariantFile(names))
+        self.named(table.samples, variants=VariantFile(names))
         self.notes.append("HapMap dosages count each variant's second allele, and any after it.")
         for kind, times in remarks.items():
             self.notes.append(f"{location}: {_REMARKS[kind].format(count(times, 'variant'))}.")
 
-    def alt_dosages(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
+    def read_calls(self, columns: list[int]) -> Calls:
         table, at = _Table(self.location, Messages(quiet=True)), 0
         for column in columns:
             row, at = next(islice(table.rows, column - at, None), None), column + 1
@@ -68,12 +67,7 @@ class HapMap(Spool):
                 raise SisnetError(f"{self.location}: the file changed while in use.")
             site, calls = table.site(row), row.cells[table.first :]
             copies = [[site.pairs[call].count(alt) for alt in site.alleles[1:]] for call in calls]
-            yield np.array(copies, np.float32)
-
-
-def _arrays(codes: Iterator[bytes], n_samples: int) -> Iterator[np.ndarray]:
-    while batch := b"".join(islice(codes, min(BLOCK_BYTES // n_samples + 1, 4096))):
-        yield pack_codes(np.frombuffer(batch, np.uint8).reshape(-1, n_samples)).data
+            yield np.zeros((len(calls), 1)), np.array(copies, np.float32)
 
 
 class _Table:
@@ -90,9 +84,8 @@ class _Table:
         self.samples = self.header[self.first :]
         if not self.samples:
             raise SisnetError(f"{location}: this HapMap file has no samples.")
-        self.rows = filter(
-            self._is_variant, fitted(self._unnumbered(stream), len(self.header), self.source)
-        )
+        rows = fitted(self._unnumbered(stream), len(self.header), self.source)
+        self.rows = filter(self._is_variant, rows)
 
     def _header(self, stream: Iterator[Row]) -> list[str]:
         for line, cells in islice(stream, 40):
@@ -140,7 +133,7 @@ class _Table:
                 "calls of ploidy above 2, as a table of numbers."
             ) from None
 
-    def codes(self, variants: IO[str], remarks: Counter[str]) -> Iterator[bytes]:
+    def codes(self, variants: IO[str], remarks: Counter[str]) -> Iterator[np.ndarray]:
         for row in self.rows:
             site, (name, _, chrom, pos) = self.site(row), row.cells[:4]
             if is_missing(pos):
@@ -152,7 +145,8 @@ class _Table:
                 remarks["minus"] += 1
             alleles = ",".join(site.alleles[1:]), "".join(site.alleles[:1])
             variants.write(variant_line(self.location, row.line, chrom, name, pos, *alleles))
-            yield bytes(map(site.codes.__getitem__, row.cells[self.first :]))
+            codes = bytes(map(site.codes.__getitem__, row.cells[self.first :]))
+            yield np.frombuffer(codes, np.uint8)
 
 
 @lru_cache(maxsize=4096)

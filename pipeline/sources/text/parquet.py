@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import SisnetError, require, some
+from ...errors import SisnetError, refusing, require, some
 from ...tables.frames import text_cells
 from ...tables.ids import Samples, is_id_name
 from ..base import Dataset, check_shape
@@ -17,12 +17,9 @@ from .tabular import BATCH_VALUES, TableSpool
 def open_parquet(location: str, scratch: Scratch, transpose: bool) -> Dataset:
     arrow = require("pyarrow", "parquet", f"{location}: reading Parquet")
     parquet = require("pyarrow.parquet", "parquet", f"{location}: reading Parquet")
-    try:
+    damage = arrow.ArrowException, OSError, KeyError, IndexError
+    with refusing(f"{location}: not a readable Parquet table", "Save it again.", *damage):
         return _read(arrow, parquet.ParquetFile(location), location, scratch, transpose)
-    except (arrow.ArrowException, OSError, KeyError, IndexError) as error:
-        raise SisnetError(
-            f"{location}: not a readable Parquet table ({error}). Save it again."
-        ) from None
 
 
 def _read(arrow: Any, file: Any, location: str, scratch: Scratch, transpose: bool) -> Dataset:
@@ -44,9 +41,8 @@ def _read(arrow: Any, file: Any, location: str, scratch: Scratch, transpose: boo
     head = next(file.iter_batches(40, columns=near))
 
     def first_cells(i: int) -> list[str]:
-        return (
-            text_cells(head.column(stored[i]).to_pylist()) if stored[i] in near else cells(i)[:40]
-        )
+        name = stored[i]
+        return text_cells(head.column(name).to_pylist()) if name in near else cells(i)[:40]
 
     ids = id_columns(location, header, first_cells)
     if ids.iid == 0 and not index and stored[0] not in words and not is_id_name(stored[0]):

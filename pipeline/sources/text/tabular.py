@@ -1,6 +1,6 @@
 """Predictors in a text table or a spreadsheet, streamed into a temporary copy."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 
@@ -21,13 +21,11 @@ from .predictor_columns import are_measurements, check_ids, id_columns, is_annot
 BATCH_VALUES = 1 << 22
 
 
-def open_text(location: str, scratch: Scratch, transpose: bool) -> Dataset:
-    rows = Rows(location, scratch.messages)
-    return read_table(rows, split_header(rows, None), scratch, transpose)
+def open_text(location: str, scratch: Scratch, transpose: bool = False) -> Dataset:
+    return read_table(split_header(Rows(location, scratch.messages)), scratch, transpose)
 
 
 def read_table(
-    rows: Rows,
     layout: Layout,
     scratch: Scratch,
     transpose: bool,
@@ -35,7 +33,7 @@ def read_table(
     columns: tuple[int, int] | None = None,
 ) -> Spool:
     """`columns` are that of the ids and the first of the values, if the format fixes them."""
-    location, header = rows.location, layout.names or []
+    location, header = layout.source.location, layout.names or []
     if len(header) <= (columns[1] if columns else 1) or not layout.head:
         raise _no_table(location)
     if not columns and not is_id_name(header[0]) and are_measurements(header[1:21], least=4):
@@ -56,13 +54,15 @@ def read_table(
     skipped = set(ids.others(len(header))).difference(used) if not columns else ()
     n_numbers = {i: 0 for i in skipped if is_text(layout.first_cells(i))}
 
-    def label(cells: list[str]) -> None:
-        for i, found in labels.items():
-            found.append(cells[i])
-        for i in n_numbers:
-            n_numbers[i] += is_number(cells[i])
+    def labelled() -> Iterator[Row]:
+        for row in layout.rows:
+            for i, found in labels.items():
+                found.append(row.cells[i])
+            for i in n_numbers:
+                n_numbers[i] += is_number(row.cells[i])
+            yield row
 
-    spool = spool_rows(rows, layout.rows, used, names, label, scratch, transpose, kind)
+    spool = spool_rows(layout.source, labelled(), used, names, scratch, transpose, kind)
     samples = ids.samples(labels.__getitem__)
     assert samples is not None
     for i, times in n_numbers.items():
@@ -90,12 +90,11 @@ def spool_rows(
     data: Iterable[Row],
     used: Sequence[int],
     names: Sequence[str],
-    label: Callable[[list[str]], None],
     scratch: Scratch,
     transpose: bool,
     kind: str,
 ) -> Spool:
-    """Copy the `used` cells of each row. `label` sees each row's cells."""
+    """Copy the `used` cells of each row."""
     reader = NumberReader(rows.separator)
 
     def place(line: int, column: int) -> str:
@@ -103,7 +102,6 @@ def spool_rows(
 
     def values() -> Iterator[np.ndarray]:
         for line, cells in data:
-            label(cells)
             yield reader.read([cells[i] for i in used], partial(place, line))
         reader.finish()
 

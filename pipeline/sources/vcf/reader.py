@@ -8,13 +8,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from ...errors import SisnetError, count, require
+from ...errors import SisnetError, count, refusing, require
 from ...files import read_range, size_of
-from ...screening.block import pack_codes
-from ..base import BLOCK_BYTES, Dataset, check_shape
-from ..scratch import Scratch, Spool
+from ..base import Calls, Dataset, check_shape
+from ..scratch import Scratch, Spool, batched_calls
 from ..variant_file import VariantFile
-from .genotypes import DOSAGE_NOTE, call_codes, call_dosages
+from .genotypes import DOSAGE_NOTE, alt_dosages, call_codes, call_dosages
 
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 
@@ -42,17 +41,14 @@ class Records:
         """`undeclared` reads DS even if the header lacks it."""
         import cyvcf2
 
-        try:
+        problem = f"{location}: its VCF header cannot be read"
+        with refusing(problem, "Check it with bcftools.", Exception):  # as cyvcf2 raises
             self.reader = cyvcf2.VCF(location)
             self.samples = list(self.reader.samples)
             if undeclared and "##FORMAT=<ID=DS," not in self.reader.raw_header:
                 field = {"ID": "DS", "Number": "A", "Type": "Float", "Description": "Dosage"}
                 self.reader.add_format_to_header(field)
             declared = re.search(r"^##FORMAT=<ID=DS,.*", self.reader.raw_header, re.MULTILINE)
-        except Exception as error:  # cyvcf2 raises plain Exception
-            raise SisnetError(
-                f"{location}: its VCF header cannot be read ({error}). Check it with bcftools."
-            ) from None
         check_shape(location, len(self.samples), 1)
         self.location, self.has_dosages, self.n_uncalled = location, declared is not None, 0
         self.with_ref = declared is not None and "Number=R" in declared[0]
@@ -60,8 +56,8 @@ class Records:
     def copy(self, scratch: Scratch) -> Dataset:
         location, names, n_samples = self.location, scratch.new_file(None), len(self.samples)
         with open(names, "w", encoding="utf-8") as variants, closing(self.reader):
-            arrays = _arrays(self._calls(variants), n_samples, self.has_dosages)
-            data = Spool(location, "VCF", scratch, arrays, n_samples)
+            arrays = batched_calls(self._calls(variants), n_samples)
+            data = Vcf(location, "VCF", scratch, arrays, n_samples)
         if self.n_uncalled == data.n_features:
             raise SisnetError(f"{location}: no record has GT or DS, so it holds no genotypes.")
         if self.n_uncalled:
@@ -69,7 +65,7 @@ class Records:
             data.notes.append(f"{location}: {uncalled} with neither GT nor DS, read as missing.")
         if self.has_dosages:
             data.notes.append(f"{location}: {DOSAGE_NOTE}")
-        return data.named(self.samples, VariantFile(names))
+        return data.named(self.samples, variants=VariantFile(names))
 
     def _calls(self, variants: IO[str]) -> Iterator[np.ndarray]:
         place = "its header"
@@ -109,6 +105,16 @@ class Records:
         return call_dosages(alleles, dosages, self.with_ref, place)
 
 
-def _arrays(calls: Iterator[np.ndarray], n_samples: int, has_dosages: bool) -> Iterator[np.ndarray]:
-    while batch := list(islice(calls, min(BLOCK_BYTES // n_samples + 1, 4096))):
-        yield np.array(batch) if has_dosages else pack_codes(np.array(batch)).data
+class Vcf(Spool):
+    def read_calls(self, columns: list[int]) -> Calls:
+        file, at = Records(self.location, not self.packed), 0
+        with closing(file.reader) as records:
+            for column, pos in zip(columns, self.features(np.array(columns))["pos"], strict=True):
+                record, at = next(islice(records, column - at, None), None), column + 1
+                if record is None or pos != record.POS:
+                    raise SisnetError(f"{self.location}: the file changed while in use.")
+                called, given = "GT" in record.FORMAT, "DS" in record.FORMAT
+                alleles = (
+                    record.genotype.array()[:, :-1] if called else np.zeros((self.n_samples, 1))
+                )
+                yield alleles, alt_dosages(record.format("DS"), file.with_ref) if given else None

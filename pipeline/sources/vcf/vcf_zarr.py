@@ -10,8 +10,8 @@ from ...errors import SisnetError, count
 from ...screening.block import Block, pack_codes
 from ...tables.table import Samples
 from ..arrays.matrices import check_chunks, require_visible, zarr_errors
-from ..base import Dataset, Features, text
-from .genotypes import DOSAGE_NOTE, call_codes, call_dosages
+from ..base import Calls, Dataset, Features, text
+from .genotypes import DOSAGE_NOTE, alt_dosages, call_codes, call_dosages
 
 _BLOCK_CALLS = 1 << 26
 
@@ -32,7 +32,7 @@ def _absent_chunks(array: Any, location: str) -> int:
 
 class VcfZarr(Dataset):
     format = "VCF Zarr"
-    client_only = ("samples", "group")
+    client_only = Dataset.client_only | {"group"}
     with_ref = False  # whether DS starts with REF's dosage
 
     def __init__(self, group: Any, location: str) -> None:
@@ -42,9 +42,8 @@ class VcfZarr(Dataset):
                 f"{location}: call_genotype must be integers of (variants, samples, ploidy)."
             )
         n_features, n_samples = self.calls.shape[:2]
-        super().__init__(
-            location, n_samples, n_features, np.uint8 if self.dosages is None else np.float32
-        )
+        dtype = np.uint8 if self.dosages is None else np.float32
+        super().__init__(location, n_samples, n_features, dtype)
         check_chunks(location, self.calls)
         for name in ("sample_id", "variant_contig", "variant_position", "variant_allele"):
             length = n_samples if name == "sample_id" else n_features
@@ -74,6 +73,12 @@ class VcfZarr(Dataset):
             values = call_dosages(alleles, self.dosages[start:stop], self.with_ref, self.location)
             return Block(values, self.n_samples)
 
+    def read_calls(self, columns: list[int]) -> Calls:
+        with zarr_errors(self.location):
+            for j in columns:
+                given = self.dosages is not None
+                yield self.calls[j], alt_dosages(self.dosages[j], self.with_ref) if given else None
+
     def read_samples(self) -> Samples:
         with zarr_errors(self.location):
             return Samples(list(text(self.group["sample_id"][:])))
@@ -81,18 +86,13 @@ class VcfZarr(Dataset):
     def read_features(self, columns: np.ndarray) -> Features:
         group = self.group
         with zarr_errors(self.location):
-            contigs = text(
-                group["contig_id"][:] if "contig_id" in group else group.attrs["contigs"]
-            )
+            contigs = group["contig_id"][:] if "contig_id" in group else group.attrs["contigs"]
             alleles = [text(row) for row in group["variant_allele"].oindex[columns]]
-            ids = text(
-                group["variant_id"].oindex[columns]
-                if "variant_id" in group
-                else ["."] * len(columns)
-            )
+            named = "variant_id" in group
+            ids = text(group["variant_id"].oindex[columns] if named else ["."] * len(columns))
             return {
                 "feature": np.where(ids == "", ".", ids),
-                "chrom": contigs[group["variant_contig"].oindex[columns]],
+                "chrom": text(contigs)[group["variant_contig"].oindex[columns]],
                 "pos": group["variant_position"].oindex[columns].astype(np.int64),
                 "effect_allele": text([",".join(filter(None, row[1:])) or "." for row in alleles]),
                 "other_allele": text([row[0] for row in alleles]),
