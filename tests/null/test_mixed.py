@@ -142,9 +142,9 @@ def test_the_matrix_free_path_takes_a_trait_in_any_units(unit, matrix_free):
     np.testing.assert_allclose(scaled[["coef", "se"]] / unit, plain[["coef", "se"]], rtol=1e-3)
 
 
-@pytest.mark.parametrize("rough_from", [0, 10_000])
-def test_a_binary_trait_reaches_the_fixed_point_of_dense_pql(study, rough_from, monkeypatch):
-    monkeypatch.setattr("sisnet.null.lmm.model.ROUGH_FROM", rough_from)
+@pytest.mark.parametrize("krylov_from", [0, 10_000])
+def test_a_binary_trait_reaches_the_fixed_point_of_dense_pql(study, krylov_from, monkeypatch):
+    monkeypatch.setattr("sisnet.null.lmm.model.KRYLOV_FROM", krylov_from)
     X, table, _ = study
     K, y, design = (
         relationship(X),

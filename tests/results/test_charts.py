@@ -99,7 +99,7 @@ def test_ticks_say_where_they_are(centre, spread):
 def test_degenerate_values_still_draw(values):
     values = np.array(values, float)
     marks = Points(values, values, "red"), Line(values, values, "red")
-    figure = parsed(*marks, x=Axis(whole=True), y=Axis())
+    figure = parsed(*marks, x=Axis(integer=True), y=Axis())
     assert figure.findall(".//text") and not re.search(b"nan|inf", ElementTree.tostring(figure))
 
 
