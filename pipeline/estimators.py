@@ -1,6 +1,7 @@
 """scikit-learn estimators over the same pipeline as `sisnet.fit`."""
 
 import warnings
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -32,6 +33,14 @@ def _is_lazy(X: Any) -> bool:
     return type(X).__module__.partition(".")[0] in ("dask", "zarr")
 
 
+def _computed(values: Any) -> Any:
+    return values.compute() if hasattr(values, "compute") else values
+
+
+def _warn(text: str, stacklevel: int = 3) -> None:
+    warnings.warn(text, UserWarning, stacklevel=stacklevel + 1)
+
+
 def _as_dask(X: Any) -> Any:
     import dask.array as da
 
@@ -53,9 +62,8 @@ def _two_columns(y: Any) -> list[Any]:
 
 
 def _vector(values: Any, name: str, length: int) -> np.ndarray:
-    values = values.compute() if hasattr(values, "compute") else values
-    values = column_or_1d(check_array(values, dtype=float, ensure_2d=False, input_name=name))
-    if len(values) != length:
+    values = check_array(_computed(values), dtype=float, ensure_2d=False, input_name=name)
+    if len(values := column_or_1d(values)) != length:
         raise SisnetError(f"X has {length:,} samples and {name} has {len(values):,}.")
     return values
 
@@ -76,7 +84,7 @@ class _Estimator(BaseEstimator):
             raise SisnetError("For two classes, use ScreenedAdaptiveElasticNetClassifier.")
         second = next(iter(given.values()), None)
         if name != "auto" and (kind := family_named(name)).needs_second_column and second is None:
-            if not (columns := _two_columns(y.compute() if hasattr(y, "compute") else y)):
+            if not (columns := _two_columns(_computed(y))):
                 raise SisnetError(
                     f"family={name!r} requires y to be a structured array or two columns, or "
                     f"fit(X, y, {kind.second_column}=...)."
@@ -84,15 +92,12 @@ class _Estimator(BaseEstimator):
             second = columns.pop(kind.second_column_among(*(np.asarray(c, float) for c in columns)))
             y = columns[0]
         if second is not None:
-            second = self._in_order_of(
-                X, second.compute() if hasattr(second, "compute") else second
-            )
+            second = self._in_order_of(X, _computed(second))
             second = _vector(second, family_named(name).second_column or "", len(y))
         return name, y, second
 
     def _training_data(self, X: Any, y: Any, numeric: bool = True) -> tuple[Any, np.ndarray]:
-        y = y.compute() if hasattr(y, "compute") else y
-        y = self._in_order_of(X, y)
+        y = self._in_order_of(X, _computed(y))
         if not _is_lazy(X):
             return validate_data(self, X, y, y_numeric=numeric, ensure_min_samples=2, **_CHECKS)
         data = open_dataset(_as_dask(X) if hasattr(X, "columns") else X, Messages(quiet=True))
@@ -116,10 +121,9 @@ class _Estimator(BaseEstimator):
             return y
         if _is_lazy(X):
             return y.loc[index]
-        warnings.warn(
+        _warn(
             "X and y have the same index in different orders, and rows match by position. To "
             "match them by id, pass y.loc[X.index].",
-            UserWarning,
             stacklevel=4,
         )
         return y
@@ -131,7 +135,7 @@ class _Estimator(BaseEstimator):
         options = Options.of(given | fixed | {"mixed": mixed})
         changed = [k for k, v in given.items() if v not in (None, getattr(Options, k))]
         for text in options.idle(changed, task):
-            warnings.warn(text, UserWarning, stacklevel=3)
+            _warn(text)
         return options
 
     def _fit(
@@ -179,6 +183,7 @@ def _apply_to_all(coef: np.ndarray, means: np.ndarray, X: Any) -> Any:
     return da.blockwise(_apply_to_block, "ij", *arguments, **shape).sum(axis=1)
 
 
+@dataclass(repr=False, eq=False)
 class _Linear(_Estimator):
     """Fitted attributes: `coef_` and `coef_se_`, of length p in the input's units, `intercept_`,
     `tuning_`, `path_` and `criterion_curve_`. The standard errors are asymptotic, not adjusted
@@ -187,6 +192,18 @@ class _Linear(_Estimator):
     With `mixed`, the linear score is X @ `polygenic_coef_` + `polygenic_intercept_` instead, which
     includes the selected predictors. Both are None without it, and with a `kinship`.
     """
+
+    gamma: float | None = None
+    criterion: str = "auto"
+    rescale: str = "calibrated"
+    _: KW_ONLY
+    method: str = "aenet"
+    weight_form: str = "exact"
+    folds: int = 5
+    seed: int = 0
+    mixed: bool = False
+    kinship: Any = None
+    error_rate: float | None = None
 
     def _keep(self, model: TraitResult) -> Self:
         effects, (record, arrays) = model.effects, write_trait(model)
@@ -204,7 +221,7 @@ class _Linear(_Estimator):
         self.path_ = {key: arrays[f"path_{key}"].copy() for key in ("l1", "column", "coef")}
         self.criterion_curve_ = {k[6:]: v.copy() for k, v in arrays.items() if k[:6] == "curve_"}
         for text in model.warnings:
-            warnings.warn(text, UserWarning, stacklevel=3)
+            _warn(text)
         return self
 
     def _linear_score(self, X: Any) -> Any:
@@ -213,11 +230,9 @@ class _Linear(_Estimator):
         if (coef := getattr(self, "polygenic_coef_", None)) is not None:
             return _apply_to_all(coef, self._all_means, X) + self.polygenic_intercept_
         if getattr(self, "kinship", None) is not None:
-            warnings.warn(
+            _warn(
                 "A fit with kinship= has no polygenic weights, so only the selected predictors "
-                "are used.",
-                UserWarning,
-                stacklevel=3,
+                "are used."
             )
         apply = partial(_apply, self.coef_[self._columns], self._means, self.intercept_)
         if not _is_lazy(X):
@@ -225,8 +240,9 @@ class _Linear(_Estimator):
         return X[:, self._columns].rechunk({1: -1}).map_blocks(apply, drop_axis=1, meta=np.empty(0))
 
 
+@dataclass(repr=False, eq=False, kw_only=True)
 class _Regressor(RegressorMixin, _Linear):
-    """`family` is "gaussian" by default, "poisson" for counts, or "cox" for survival times."""
+    family: str = "auto"  # "gaussian" by default, "poisson" for counts, or "cox" for survival times
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -253,11 +269,7 @@ class _Regressor(RegressorMixin, _Linear):
             family_given(self._family, ["offset"])
             linear = linear + _vector(self._in_order_of(X, offset), "offset", len(linear))
         elif self._had_offset:
-            warnings.warn(
-                "The fit had an offset, and without offset= the predictions are rates.",
-                UserWarning,
-                stacklevel=2,
-            )
+            _warn("The fit had an offset, and without offset= the predictions are rates.", 2)
         return family_named(self._family).mean(linear)
 
     def score(
@@ -286,25 +298,6 @@ class AdaptiveElasticNet(_Regressor):
     command line's options; docs/python.md lists them and the fitted attributes.
     """
 
-    def __init__(
-        self,
-        gamma: float | None = None,
-        criterion: str = "auto",
-        rescale: str = "calibrated",
-        *,
-        method: str = "aenet",
-        weight_form: str = "exact",
-        folds: int = 5,
-        seed: int = 0,
-        mixed: bool = False,
-        kinship: Any = None,
-        error_rate: float | None = None,
-        family: str = "auto",
-    ) -> None:
-        self.mixed, self.kinship, self.error_rate, self.family = mixed, kinship, error_rate, family
-        self.gamma, self.criterion, self.rescale = gamma, criterion, rescale
-        self.method, self.weight_form, self.folds, self.seed = method, weight_form, folds, seed
-
     def _fit_regression(self, X: Any, y: np.ndarray, family: str, second: Any) -> TraitResult:
         options = self._options(screen_size=self.n_features_in_, family=family)
         plain = options.criterion != "cv" and not options.rate and family in ("auto", "gaussian")
@@ -314,52 +307,15 @@ class AdaptiveElasticNet(_Regressor):
         return self._fit(X, y, options, second=second)
 
 
+@dataclass(repr=False, eq=False, kw_only=True)
 class _Screened(_Linear):
-    def __init__(
-        self,
-        gamma: float | None = None,
-        criterion: str = "auto",
-        rescale: str = "calibrated",
-        *,
-        method: str = "aenet",
-        screen_size: int | None = None,
-        rounds: int | None = None,
-        weight_form: str = "exact",
-        folds: int = 5,
-        seed: int = 0,
-        mixed: bool = False,
-        kinship: Any = None,
-        error_rate: float | None = None,
-    ) -> None:
-        self.mixed, self.kinship, self.error_rate = mixed, kinship, error_rate
-        self.gamma, self.criterion, self.rescale = gamma, criterion, rescale
-        self.method, self.weight_form, self.folds, self.seed = method, weight_form, folds, seed
-        self.screen_size, self.rounds = screen_size, rounds
+    screen_size: int | None = None
+    rounds: int | None = None
 
 
+@dataclass(repr=False, eq=False)
 class ScreenedAdaptiveElasticNet(_Regressor, _Screened):
     """The whole pipeline: screening and rescreening around `AdaptiveElasticNet`."""
-
-    def __init__(
-        self,
-        gamma: float | None = None,
-        criterion: str = "auto",
-        rescale: str = "calibrated",
-        *,
-        method: str = "aenet",
-        screen_size: int | None = None,
-        rounds: int | None = None,
-        weight_form: str = "exact",
-        folds: int = 5,
-        seed: int = 0,
-        mixed: bool = False,
-        kinship: Any = None,
-        error_rate: float | None = None,
-        family: str = "auto",
-    ) -> None:
-        given = dict(locals())
-        self.family = given.pop("family")
-        _Screened.__init__(**given)
 
 
 class ScreenedAdaptiveElasticNetClassifier(ClassifierMixin, _Screened):
@@ -399,13 +355,12 @@ class ScreenedAdaptiveElasticNetClassifier(ClassifierMixin, _Screened):
     def predict(self, X: Any) -> Any:
         """The likelier class."""
         labels = (self._linear_score(X) > 0).astype(int)
-        return (
-            labels.map_blocks(self.classes_.take, meta=self.classes_[:0])
-            if _is_lazy(labels)
-            else self.classes_[labels]
-        )
+        if _is_lazy(labels):
+            return labels.map_blocks(self.classes_.take, meta=self.classes_[:0])
+        return self.classes_[labels]
 
 
+@dataclass(repr=False, eq=False)
 class SureIndependenceScreening(SelectorMixin, _Estimator):
     """Keep the `screen_size` distinct predictors most correlated with y.
 
@@ -414,20 +369,11 @@ class SureIndependenceScreening(SelectorMixin, _Estimator):
     score statistics over sqrt(n).
     """
 
-    def __init__(
-        self,
-        screen_size: int | None = None,
-        *,
-        mixed: bool = False,
-        kinship: Any = None,
-        family: str = "auto",
-    ) -> None:
-        self.screen_size, self.mixed, self.kinship, self.family = (
-            screen_size,
-            mixed,
-            kinship,
-            family,
-        )
+    screen_size: int | None = None
+    _: KW_ONLY
+    mixed: bool = False
+    kinship: Any = None
+    family: str = "auto"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

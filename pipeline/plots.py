@@ -13,7 +13,8 @@ from .errors import SisnetError
 from .results.plots import figures, regional
 from .results.plots.axes import draw
 from .results.plots.chart import GREY, Axis, Chart
-from .results.view import View
+from .results.result import Result
+from .results.view import model_named
 
 __all__ = [
     "coefficients",
@@ -28,59 +29,60 @@ __all__ = [
 ]
 
 
-def manhattan(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
+def manhattan(result: Result, trait: str | None = None, ax: Axes | None = None) -> Axes:
     """The first pass's tests in column order, with the screening cut and the selected predictors.
 
     Below the cut, each bar rises to the strongest predictor in its run of columns. A selected
     predictor that a later round found is a triangle on the axis.
     """
-    return draw(figures.manhattan(result._run, result._model(trait)), ax)
+    return draw(figures.manhattan(result._run, model_named(result._run, trait)), ax)
 
 
-def qq(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
+def qq(result: Result, trait: str | None = None, ax: Axes | None = None) -> Axes:
     """The first pass's p-values against uniform ones, with the inflation factor."""
-    return draw(figures.qq(result._run, result._model(trait)), ax)
+    return draw(figures.qq(result._run, model_named(result._run, trait)), ax)
 
 
-def locus(result: View, locus: str | int, trait: str | None = None, ax: Axes | None = None) -> Axes:
+def locus(
+    result: Result, locus: str | int, trait: str | None = None, ax: Axes | None = None
+) -> Axes:
     """One locus: p-values given the other loci, by position, coloured by r2 with the lead.
 
     `locus` is its name in `result.loci`, or its place among the loci, from 0.
     """
-    result._require_fit()
-    names, models = result._run.names, result._run.traits
+    names, models = result._fit.names, result._fit.traits
     holders = [m.trait for m in models if m.loci and locus in names.of(m.loci.leads)]
-    model = result._model(holders[0] if trait is None and len(holders) == 1 else trait)
+    model = model_named(result._run, holders[0] if trait is None and len(holders) == 1 else trait)
     chart = regional.region(model, names, regional.lead_named(model, names, locus))
     return draw(chart._replace(title=f"{model.trait}: {chart.title}"), ax)
 
 
-def path(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
+def path(result: Result, trait: str | None = None, ax: Axes | None = None) -> Axes:
     """The last stage's standardised coefficients as l1 falls, with the selected in colour."""
-    return draw(figures.path(result._run, result._fitted(trait)), ax)
+    return draw(figures.path(result._run, model_named(result._fit, trait)), ax)
 
 
-def criterion(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
+def criterion(result: Result, trait: str | None = None, ax: Axes | None = None) -> Axes:
     """The lowest value of the criterion at each model size, a line for each l2."""
-    return draw(figures.criterion(result._run, result._fitted(trait)), ax)
+    return draw(figures.criterion(result._run, model_named(result._fit, trait)), ax)
 
 
-def coefficients(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
+def coefficients(result: Result, trait: str | None = None, ax: Axes | None = None) -> Axes:
     """The largest effects, with their 95% intervals."""
-    return draw(figures.coefficients(result._run, result._fitted(trait)), ax)
+    return draw(figures.coefficients(result._run, model_named(result._fit, trait)), ax)
 
 
-def stability(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
+def stability(result: Result, trait: str | None = None, ax: Axes | None = None) -> Axes:
     """The most often selected groups of correlated predictors, each named by its lead."""
-    return draw(figures.stability(result._run, result._model(trait)), ax)
+    return draw(figures.stability(result._run, model_named(result._run, trait)), ax)
 
 
-def survival(result: View, trait: str | None = None, ax: Axes | None = None) -> Axes:
+def survival(result: Result, trait: str | None = None, ax: Axes | None = None) -> Axes:
     """Kaplan-Meier curves of the training samples, by thirds of a Cox model's sparse score.
 
     The score was fitted to these samples, so the curves lie further apart than in new ones.
     """
-    return draw(figures.survival(result._run, result._fitted(trait)), ax)
+    return draw(figures.survival(result._run, model_named(result._fit, trait)), ax)
 
 
 def simulation(table: Any, ax: Axes | None = None) -> Axes:

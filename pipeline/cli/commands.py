@@ -29,10 +29,6 @@ def _given(args: Namespace, *names: str) -> dict[str, Any]:
     }
 
 
-def _cluster_files(args: Namespace) -> Inputs:
-    return Inputs(args.scheduler, args.tls_ca_file, args.tls_cert, args.tls_key)
-
-
 def _client(args: Namespace) -> Any:
     workers = in_range("--workers", args.workers, int, 1, 4096)
     tls_files = args.tls_ca_file, args.tls_cert, args.tls_key
@@ -89,7 +85,8 @@ def predict(args: Namespace) -> None:
             raise SisnetError(f"--{option} names a column of --pheno: give that too.")
     result, out, messages = api.load(args.result), local_path(args.out), Messages(args.quiet)
     scores = result._scores(args.sparse_only, messages)
-    inputs = result._read(args.input, args.covar, args.pheno, _cluster_files(args))
+    cluster_files = args.scheduler, args.tls_ca_file, args.tls_cert, args.tls_key
+    inputs = result._read(args.input, args.covar, args.pheno, *cluster_files)
     inputs.guard(out)
     refuse_existing(out, args.overwrite)
     data = inputs.add(api.open(args.input, transpose=args.transpose, quiet=args.quiet))

@@ -207,9 +207,8 @@ def _read_names(traits: list[Json], details: list[Arrays], source: Input) -> Nam
     for trait, arrays in zip(traits, details, strict=True):
         for row in _named_rows(trait):
             known[row["column"]] |= {name: row[name] for name in kinds}
-            for column, name in zip(
-                row.get("proxy_columns", []), row.get("proxies", []), strict=True
-            ):
+            proxies = zip(row.get("proxy_columns", []), row.get("proxies", []), strict=True)
+            for column, name in proxies:
                 known[column]["feature"] = name
         for key, (columns, name) in _name_arrays(arrays, source).items():
             values = arrays[key].tolist() if name == "pos" else unpack(arrays[key])

@@ -10,7 +10,7 @@ from ..records import Names, Run, TraitResult
 from . import layout, summary
 from .markup import bullets, facts, grid, paragraphs, table
 from .plots import figures, regional, svg
-from .view import View
+from .view import model_named
 
 PLOTTED = 3  # traits, unless others are named
 ROWS = 100
@@ -67,7 +67,7 @@ def _findings(run: Run, model: TraitResult, limit: int) -> tuple[str, str]:
 
 
 def _loci(run: Run, model: TraitResult, limit: int, plotted: bool) -> str:
-    header, rows, more = summary.loci_rows(model, run.names, limit)
+    header, rows, more = summary.excerpt(layout.leads(model, run.names), limit)
     if not (rows and model.loci):
         return ""
     notes = [f"{more:,} more are in loci.tsv."] * bool(more) + [summary.LOCI_NOTE]
@@ -116,8 +116,8 @@ def _section(run: Run, model: TraitResult, plotted: bool) -> str:
 
 
 def write_report(run: Run, path: Path, plotted: Sequence[str] = ()) -> None:
-    view, models = View(run), run.traits
-    plotted = [view._model(name).trait for name in plotted] or view.traits[:PLOTTED]
+    models = run.traits
+    plotted = [m.trait for m in [model_named(run, name) for name in plotted] or models[:PLOTTED]]
     parts = [Path(__file__).with_name("report_head.html").read_text(), _failures(run)]
     if len(models) > 1:
         parts += [f'<h2 id="traits">{len(models):,} traits</h2>', _overview(run, True)]

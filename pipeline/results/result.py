@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..errors import SisnetError
 from ..files import local_path, locate
 from ..messages import Messages
 from ..records import Run
@@ -18,7 +19,7 @@ from ..scoring.weight_store import NAME, WeightStore
 from . import layout, report, storage, summary
 from .export import export
 from .tsv import Table
-from .view import View, detail
+from .view import detail, model_named
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -32,7 +33,7 @@ def frame(table: Table | np.ndarray) -> "DataFrame":
     return pd.DataFrame(table)
 
 
-class Result(View):
+class Result:
     """The outcome for one trait or many. Its tables are pandas frames, long over traits.
 
     Get one from `sisnet.fit`, `screen`, `stability` or `load`, and print it for a summary. A method
@@ -49,11 +50,14 @@ class Result(View):
         """`inputs` are what the run read, and `home` the folder or model file that holds it. Any
         polygenic weights are there too, or else in `weights`.
         """
-        super().__init__(run)
-        self._inputs = Inputs(inputs, run.input.location)
+        self._run, self._inputs = run, Inputs(inputs, run.input.location)
         self._home = None if home is None else Path(locate(home))
         self._folder = self._home and (self._home.parent if self._home.is_file() else self._home)
         self._weights = weights or WeightStore(self._folder and self._folder / NAME)
+
+    @property
+    def traits(self) -> list[str]:
+        return [model.trait for model in self._run.traits]
 
     @property
     def failures(self) -> dict[str, str]:
@@ -80,10 +84,8 @@ class Result(View):
         `se` is asymptotic (Theorem 3.3), and not adjusted for selection. Quote the 95% interval
         from `ci_low` to `ci_high` instead.
         """
-        table = frame(layout.stacked(layout.coefficients, self._run))
-        return table.astype(
-            {"trait": str, "feature": str, "coef": float, "se": float, "column": int}
-        )
+        kinds = {"trait": str, "feature": str, "coef": float, "se": float, "column": int}
+        return frame(layout.stacked(layout.coefficients, self._run)).astype(kinds)
 
     @property
     def loci(self) -> "DataFrame":
@@ -123,14 +125,14 @@ class Result(View):
 
     def path(self, trait: str | None = None) -> "DataFrame":
         """The last stage's coefficients at the chosen l2: a row an l1, a column a predictor."""
-        path = detail(self._fitted(trait).path)
+        path = detail(model_named(self._fit, trait).path)
         table = frame(path.coef.copy())
         names = self._run.names.of(path.column)
         return table.set_axis(names, axis=1).set_axis(path.l1.copy()).rename_axis("l1")
 
     def criterion_curve(self, trait: str | None = None) -> "DataFrame":
         """The criterion's `value` at every model compared, with its penalties and `size`."""
-        curve = detail(self._fitted(trait).curve)
+        curve = detail(model_named(self._fit, trait).curve)
         return frame({name: values for name, values in vars(curve).items() if values is not None})
 
     def predict(
@@ -255,12 +257,19 @@ class Result(View):
             inputs.add([self._folder / name for name in storage.OUTPUTS])
         return inputs
 
+    @property
+    def _fit(self) -> Run:
+        if (task := self._run.task) != "fit":
+            raise SisnetError(
+                f"this is the result of `{task}`, which fits no model. Run `sisnet fit`."
+            )
+        return self._run
+
     def _scores(self, sparse_only: bool, messages: Messages) -> Scores:
-        self._require_fit()
-        return Scores(self._run, None if sparse_only else self._weights, messages)
+        return Scores(self._fit, None if sparse_only else self._weights, messages)
 
     def _score_of(self, trait: str | None, sparse_only: bool) -> Scores:
-        run = replace(self._run, traits=(self._fitted(trait),))
+        run = replace(self._run, traits=(model_named(self._fit, trait),))
         return Scores(run, None if sparse_only else self._weights, Messages())
 
     def _scorer(self, data: Any, quiet: bool, sparse_only: bool) -> "Scorer":

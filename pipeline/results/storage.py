@@ -37,9 +37,8 @@ OUTPUTS = (
 def write_folder(folder: Path, run: Run, report: bool) -> None:
     tables = [layout.screen] + [layout.stability] * (run.task == "stability")
     if run.task == "fit":
-        tables += [layout.coefficients] + [layout.covariates] * any(
-            m.covariates for m in run.traits
-        )
+        adjusted = any(model.covariates for model in run.traits)
+        tables += [layout.coefficients] + [layout.covariates] * adjusted
     for table in tables + [layout.loci] * any(model.loci for model in run.traits):
         write_tsv(folder / f"{table.__name__}.tsv", layout.stacked(table, run))
     document, details = model_file.write(run)

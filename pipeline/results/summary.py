@@ -184,14 +184,10 @@ def top_rows(model: TraitResult, names: Names, limit: int) -> Excerpt:
     else:
         table, shown = layout.screen(model, names), ["correlation"]
     header = ["feature", *["chrom", "pos", "effect_allele"] * ("effect_allele" in table), *shown]
-    return _excerpt({name: table[name] for name in header}, limit)
+    return excerpt({name: table[name] for name in header}, limit)
 
 
-def loci_rows(model: TraitResult, names: Names, limit: int) -> Excerpt:
-    return _excerpt(layout.leads(model, names), limit)
-
-
-def _excerpt(table: layout.Columns, limit: int) -> Excerpt:
+def excerpt(table: layout.Columns, limit: int) -> Excerpt:
     """A position of zero or less is a file's mark for an unknown one."""
     head = {name: values[:limit] for name, values in table.items()}
     if "pos" in head:
@@ -224,7 +220,7 @@ def as_text(run: Run) -> str:
         headline, *rest = findings(model, run.names)
         lines.append(headline)
         if not brief:
-            if loci := _listed(*loci_rows(model, run.names, SHOWN)):
+            if loci := _listed(*excerpt(layout.leads(model, run.names), SHOWN)):
                 lines += [*loci, "Selected predictors:"]
             lines += _listed(*top_rows(model, run.names, SHOWN))
             lines += errors_note(model) + rest

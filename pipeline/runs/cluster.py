@@ -5,7 +5,8 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
 from typing import Any
 
 from .._version import __version__
@@ -25,34 +26,23 @@ LOCAL_SETTINGS = {
 }
 
 
-def on_worker() -> bool:
-    if "distributed" not in sys.modules:
-        return False
-    from distributed import get_worker
-
-    try:
-        get_worker()
-    except ValueError:
-        return False
-    return True
+def _current(getter: str) -> Any:
+    """What a function of `distributed` finds, if that is in use."""
+    with suppress(ValueError):
+        if "distributed" in sys.modules:
+            return getattr(import_module("distributed"), getter)()
+    return None
 
 
 def active_client() -> Any:
     """The user's client. None inside a task, where waiting on other tasks could deadlock."""
-    if "distributed" not in sys.modules or on_worker():
-        return None
-    from distributed import default_client
-
-    try:
-        return default_client()
-    except ValueError:
-        return None
+    return None if _current("get_worker") else _current("default_client")
 
 
 def runner_for(client: Any) -> Any:
     from ..screening.runner import Runner
 
-    return Runner(client or active_client(), threads=1 if on_worker() else None)
+    return Runner(client or active_client(), threads=1 if _current("get_worker") else None)
 
 
 @contextmanager
@@ -134,9 +124,7 @@ def _join(address: str, tls_files: tuple[str | None, str | None, str | None]) ->
 
 
 def check_versions(client: Any, messages: Messages) -> None:
-    def version() -> (
-        str | None
-    ):  # nested, so that it is sent by value to where sisnet may be absent
+    def version() -> str | None:  # nested, so it is sent by value to where sisnet may be absent
         try:
             from sisnet import _version
         except ImportError:

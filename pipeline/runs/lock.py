@@ -2,7 +2,7 @@
 
 import errno
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import locket
@@ -16,11 +16,9 @@ _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)  # Lust
 @contextmanager
 def exclusive(folder: Path, output: object) -> Iterator[None]:
     folder.mkdir(parents=True, exist_ok=True)
-    lock = locket.lock_file(str(folder / "lock"), timeout=0)
-    held = False
+    held = ExitStack()
     try:
-        lock.acquire()
-        held = True
+        held.enter_context(locket.lock_file(str(folder / "lock"), timeout=0))
     except locket.LockError:
         raise RunError(
             f"{output} is in use by another sisnet run. Wait for it, or choose another name."
@@ -32,8 +30,5 @@ def exclusive(folder: Path, output: object) -> Iterator[None]:
             f"{output} is on a file system without locks. Do not start a second run there while "
             "this one lasts."
         )
-    try:
+    with held:
         yield
-    finally:
-        if held:
-            lock.release()

@@ -42,12 +42,10 @@ class Capacity:
 
     def require(self, needed: int, size: int) -> None:
         if needed > self.limit:
-            where = "a worker, at 80% of its limit," if self.on_cluster else "this machine"
-            more = (
-                "Give the workers more (--memory-limit)"
-                if self.on_cluster
-                else "Use a larger machine"
-            )
+            where, more = "this machine", "Use a larger machine"
+            if self.on_cluster:
+                where = "a worker, at 80% of its limit,"
+                more = "Give the workers more (--memory-limit)"
             raise SisnetError(
                 f"this run needs about {size_text(needed)} of memory, and {where} has "
                 f"{size_text(self.limit)}. {more}, or lower --screen-size from {size:,}."
@@ -111,9 +109,5 @@ def estimate(
     members = size if whole_gram else min(size, WORKING_SET)
     scan = 3 * threads * min(data.block_features, data.n_features) * data.feature_bytes
     solve = 24 * members**2 + (16 * members * n_rows if dense else 0)
-    return (
-        capacity.idle
-        + scan
-        + step_bytes(data, size, n_covariates + 4)
-        + min(solves, threads) * solve
-    )
+    gather = step_bytes(data, size, n_covariates + 4)
+    return capacity.idle + scan + gather + min(solves, threads) * solve

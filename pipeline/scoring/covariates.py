@@ -44,11 +44,7 @@ def covariate_part(models: Sequence[TraitResult], given: Any, engine: Engine) ->
                 f"Covariate {name!r} is missing for {count(int(absent.sum()), 'sample')}, and "
                 "takes its training mean there."
             )
-        folded = (
-            np.array([plain_label(value) for value in values], object)
-            if categorical[name]
-            else values
-        )
+        folded = np.array(list(map(plain_label, values)), object) if categorical[name] else values
         for i, model in enumerate(models):
             terms = [term for term in model.covariates if term.name == name]
             known = ~absent

@@ -228,11 +228,8 @@ class _VariantPairs(_Pairs):
         if by_reference:
             same = np.zeros(len(rows), bool)
         else:
-            ids = zip(
-                self.ours["feature"][self.i[rows]],
-                self.theirs["feature"][self.j[rows]],
-                strict=True,
-            )
+            ours, theirs = self.ours["feature"][self.i[rows]], self.theirs["feature"][self.j[rows]]
+            ids = zip(ours, theirs, strict=True)
             differ = np.array([a[:2] == b[:2] == "rs" for a, b in ids], bool)
             same = self.named[rows] | (unordered & ~differ)
         taken = marked(self.j[self.alive & ~self.swapped], len(self.theirs["column"]))

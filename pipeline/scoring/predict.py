@@ -22,7 +22,7 @@ from ..sources.concat import Concat
 from ..sources.vcf.multiallelic import alt_shares
 from ..tables.names import mentioned
 from ..tables.table import as_table
-from ..traits.event_offset import SecondColumn, look_up, names_among, second_columns
+from ..traits.event_offset import TableColumn, look_up, names_among, second_columns
 from .alleles import wanted_alts
 from .covariates import covariate_part
 from .joins import marked
@@ -50,9 +50,8 @@ class Scorer:
         columns = scores.used()
         self.ours, found = locate(self.run, columns, scores.store is not None, data, messages)
         self.used = np.isin(self.ours["column"], columns)
-        self.data, self.found = (
-            _needed_files(data, found, self.used) if any_samples else (data, found)
-        )
+        data, found = _needed_files(data, found, self.used) if any_samples else (data, found)
+        self.data, self.found = data, found
         for note in self.data.notes:
             messages.note(note)
         if ranked := [model.trait for model in self.run.traits if self.is_transformed(model)]:
@@ -63,7 +62,7 @@ class Scorer:
 
     def second_columns(
         self, models: Sequence[TraitResult], sources: Sequence[Any], **given: Any
-    ) -> list[SecondColumn | None]:
+    ) -> list[TableColumn | None]:
         """Each trait's events or offsets. A run's traits that have any are all of one family.
 
         Unless one is `given`, it is sought in the `sources` under the name that it had in the fit.
@@ -126,9 +125,8 @@ class Scorer:
     def linear(self, covariates: Any, client: Any) -> np.ndarray:
         """(traits, samples). A missing value, or an absent predictor, takes its training mean."""
         engine, models = Engine(self.data, runner_for(client), self.messages), self.run.traits
-        linear = covariate_part(
-            list(map(self.scores.without_effects, models)), covariates, engine
-        ).T
+        bare = list(map(self.scores.without_effects, models))
+        linear = covariate_part(bare, covariates, engine).T
         terms = _Terms(self.ours, self.found, self.used, engine)
         step, n_missing = max(PASS_WEIGHTS // max(len(terms.rows), 1), 1), 0
         for start in range(0, len(models), step):
@@ -142,10 +140,9 @@ class Scorer:
         """Long over traits."""
         data, models = self.data, self.run.traits
         families = [family_named(model.family) for model in models]
+        ids = np.array(data.sample_ids or range(data.n_samples), object)
         table = {
-            "sample": np.tile(
-                np.array(data.sample_ids or range(data.n_samples), object), len(linear)
-            ),
+            "sample": np.tile(ids, len(linear)),
             "trait": np.repeat(np.array([model.trait for model in models], object), data.n_samples),
             "prediction": np.hstack([f.mean(row) for f, row in zip(families, linear, strict=True)]),
         }
@@ -161,9 +158,8 @@ class Scorer:
         rows = np.searchsorted(self.ours["column"], score.effects.column)
         coef[rows], mean[rows] = score.effects.coef, score.effects.mean
         _check_absent(self.run, score, absent[rows], self.data.location, self.messages)
-        lost = model.effects.column[
-            absent[np.searchsorted(self.ours["column"], model.effects.column)]
-        ]
+        selected = model.effects.column
+        lost = selected[absent[np.searchsorted(self.ours["column"], selected)]]
         if len(lost) and score is not model:
             self.messages.note(
                 f"Absent from the selected predictors of {model.trait!r}: {len(lost):,} of "

@@ -14,7 +14,7 @@ from ..tables.join import align, by_sample, is_absent, keys, other_families
 from ..tables.names import expand, mentioned
 from ..tables.table import Samples, Table, as_table
 from ..traits.cohort import names_of
-from ..traits.event_offset import SecondColumn, names_among, paired, trait_column
+from ..traits.event_offset import TableColumn, coded, names_among, paired
 from .predict import Scorer
 
 COLUMNS = ("trait", "group", "samples", "measure", "value", "ci_low", "ci_high")
@@ -54,7 +54,7 @@ class Truth:
         models = [run.traits[i] for i in columns]
         seconds = scorer.second_columns(models, [table, covariates], **given)
         self.known = {
-            i: self._coded(run.traits[i], table, at, rows, one)
+            i: self._coded(run.traits[i], TableColumn(table, at, rows), one)
             for (i, at), one in zip(columns.items(), seconds, strict=True)
         }
         if not any(len(rows) for rows, _ in self.known.values()):
@@ -87,31 +87,21 @@ class Truth:
         return {i: table.find(traits[i]) for i in chosen}
 
     def _coded(
-        self,
-        model: TraitResult,
-        table: Table,
-        at: int,
-        lines: np.ndarray,
-        second: SecondColumn | None,
+        self, model: TraitResult, own: TableColumn, second: TableColumn | None
     ) -> tuple[np.ndarray, Family]:
         """The samples that have a value, and their values as the fit would have coded them."""
-        messages, name = self.messages, table.names[at]
-        values = table.values(at, messages, used=lines[lines >= 0], none_is_level=False)
-        rows = np.flatnonzero(~is_absent(by_sample(values, lines)))
-        family = family_named(model.family)
-        if second:
-            rows = second.having(rows, messages, "they are not judged")
-        elif model.second_column:
-            option = family.second_column
+        messages, name, table = self.messages, own.name, own.table
+        if model.second_column and not second:
+            option = family_named(model.family).second_column
             raise SisnetError(
                 f"{table.origin}: to judge {model.trait!r} it needs the {option} "
                 f"{model.second_column!r} too. If that has another name, give --{option}."
             )
-        response = family.code(trait_column(table, name, values, lines[rows], messages))
-        coded = ~np.isnan(response.y)
-        rows, response = rows[coded], response.subset(coded)
-        if second:
-            response = response.with_second_column(second.column(rows, messages))
+        values = own.read(np.arange(self.data.n_samples), messages)
+        rows = np.flatnonzero(~is_absent(by_sample(values, own.rows)))
+        rows = second.having(rows, messages, "they are not judged") if second else rows
+        column = own.column(rows, messages, values)
+        rows, response = coded(column, rows, model.family, second, messages)
         if lacking := self.data.n_samples - len(rows):
             messages.note(f"{name!r} has no value for {count(lacking, 'scored sample')}.")
         if not set(response.classes or ()) <= set(model.classes or ()):

@@ -78,7 +78,9 @@ def simulate_cohort(
 ) -> Any:
     """Write PREFIX.bed, .bim, .fam, .pheno and .truth, and return the truth as a frame.
 
-    Each trait has `n_causal` variants of its own, in different blocks, of similar variance.
+    Each trait has `n_causal` variants of its own, in different blocks, of similar variance:
+
+        y = g + e,    g = sum(effect x),    Var e = Var g (1 / heritability - 1)
     """
     in_range("n_samples", n_samples, int, 2, 2e7)
     in_range("heritability", heritability, float, 1e-6, 1)

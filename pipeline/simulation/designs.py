@@ -56,6 +56,7 @@ def _threes(n: int, p: int, rho: float, name: str) -> Design:
 
 
 def _fan_lv(rng: np.random.Generator) -> np.ndarray:
+    """Eight of  (-1)^u (4 log(n) / sqrt(n) + |z|),  with u ~ Bernoulli(0.4)  (Fan and Lv 2008)."""
     sizes = 4 * np.log(200) / np.sqrt(200) + np.abs(rng.standard_normal(8))
     return np.append(np.where(rng.random(8) < 0.4, -sizes, sizes), np.zeros(992))
 

@@ -47,7 +47,10 @@ class Truth:
 def _inherited(
     rng: np.random.Generator, population: np.ndarray, n_blocks: int
 ) -> Iterator[np.ndarray]:
-    """Each block's codes, (variants, children). `population` is that of each family."""
+    """Each block's codes, (variants, children). `population` is that of each family.
+
+    Its founders' frequencies are  Dirichlet((1 / FST - 1) / FOUNDERS)  (Balding and Nichols 1995).
+    """
     shape = len(population), 2, SIBS  # family, parent, child
     strand = np.zeros(shape, np.intp)
     for block in range(n_blocks):

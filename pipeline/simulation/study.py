@@ -89,7 +89,9 @@ def simulate(
 
 
 def _replicate(design: Design, fits: list[Options], seed: np.random.SeedSequence) -> np.ndarray:
-    """For each fit: p, the model error, C, IC, and how many intervals cover out of how many."""
+    """For each fit: p; the model error  (b - beta)' Sigma (b - beta),  C and IC, as in Zou and
+    Zhang (2009); and how many intervals cover, out of how many.
+    """
     X, y, beta = design._draw(np.random.default_rng(seed))
     rows = []
     for options in fits:
@@ -98,11 +100,9 @@ def _replicate(design: Design, fits: list[Options], seed: np.random.SeedSequence
         estimate[effects.column] = effects.coef
         covered = np.abs(effects.coef - true) <= 1.96 * effects.se
         zeros = np.sum((estimate == 0) & (beta == 0)), np.sum((estimate == 0) & (beta != 0))
-        quoted = (
-            np.nan
-            if effects.ci_low is None
-            else ((effects.ci_low <= true) & (true <= effects.ci_high))[true != 0].sum()
-        )
+        quoted = np.nan
+        if effects.ci_low is not None:
+            quoted = ((effects.ci_low <= true) & (true <= effects.ci_high))[true != 0].sum()
         intervals = covered[true != 0].sum(), quoted, np.count_nonzero(true)
         rows.append([len(beta), design._model_error(estimate - beta), *zeros, *intervals])
     return np.array(rows)

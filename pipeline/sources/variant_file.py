@@ -75,11 +75,9 @@ class VariantFile:
         at = 0
         with open_binary(self.location) as file:
             for (first, offset), (stop, end) in zip(self.marks, self.marks[1:], strict=False):
-                wanted = (
-                    np.arange(first, stop)
-                    if columns is None
-                    else columns[slice(*np.searchsorted(columns, [first, stop]))]
-                )
+                wanted = np.arange(first, stop)
+                if columns is not None:
+                    wanted = columns[slice(*np.searchsorted(columns, [first, stop]))]
                 if len(wanted):
                     while not file.seekable() and at < offset:
                         at += len(file.read(min(offset - at, _READ_BYTES))) or offset

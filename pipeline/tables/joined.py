@@ -44,14 +44,12 @@ class Joined:
         self.messages, self.role = messages, role
         self.tables: list[Table] = []
         for one in several(given, n_samples):
-            self.tables.append(
-                self._checked(as_table(one, role, samples, messages, wanted=wanted or None))
-            )
+            table = as_table(one, role, samples, messages, wanted=wanted or None)
+            self.tables.append(self._checked(table))
         self.origin = " and ".join(dict.fromkeys(table.origin for table in self.tables))
-        names = self._all_names()
+        self._all = names = self._all_names()
         chosen = [names[find(self.origin, names, name)] for name in expand(names, wanted)]
         self.names = list(dict.fromkeys(chosen)) or names
-        self._all = names
         self.places: dict[str, list[tuple[Table, int, np.ndarray]]] = {}
         for table in self.tables:
             columns = {name: table.find(name) for name in self.names if name in table.names}

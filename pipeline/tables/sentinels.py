@@ -13,11 +13,8 @@ _GENOTYPE = (-1, 5, 255, -127, -128)
 
 
 def _range(values: np.ndarray) -> tuple[float, float]:
-    low, high = (
-        np.fmin.reduce(values, None, initial=np.inf),
-        np.fmax.reduce(values, None, initial=-np.inf),
-    )
-    return float(low), float(high)
+    low = np.fmin.reduce(values, None, initial=np.inf)
+    return float(low), float(np.fmax.reduce(values, None, initial=-np.inf))
 
 
 class Sentinels:
@@ -68,9 +65,6 @@ class Sentinels:
 
     def note(self, where: str, code: float, missing: bool) -> str:
         times = count(self.found[code], "value" if self.predictors else "row")
-        how = (
-            "missing, since it lies far from the other values"
-            if missing
-            else f"a number: write {'NA or NaN' if self.predictors else 'NA'} if it is missing"
-        )
-        return f"{code:g} {where} ({times}) is read as {how}."
+        far = "missing, since it lies far from the other values"
+        kept = f"a number: write {'NA or NaN' if self.predictors else 'NA'} if it is missing"
+        return f"{code:g} {where} ({times}) is read as {far if missing else kept}."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import SisnetError, count, some
-from ..families import family_for, family_given, family_named
+from ..families import family_given, family_named
 from ..messages import Messages
 from ..records import Counts
 from ..sources.base import Dataset
@@ -18,7 +18,7 @@ from ..tables.names import expand, mentioned
 from ..tables.table import Samples, Table, as_table
 from .covariate_columns import read_covariates, within_memory
 from .covariates import Covariates
-from .event_offset import SecondColumn, names_among, paired, second_columns, trait_column
+from .event_offset import TableColumn, coded, names_among, paired, second_columns
 from .own_predictor import without_traits
 from .trait import Trait
 
@@ -57,11 +57,8 @@ class Cohort:
             raise SisnetError(
                 f"{data.location} holds no phenotype. Give one with --pheno (y, in Python)."
             )
-        wanted = (
-            None
-            if all_traits or (given is not None and not traits)
-            else [*names_of(traits), *names_among(given)]
-        )
+        every = all_traits or (given is not None and not traits)
+        wanted = None if every else [*names_of(traits), *names_among(given)]
         self.table = own or as_table(y, "y", data.samples, messages, wanted=wanted)
         kind = None if self.family == "auto" else family_named(self.family)
         if kind and given is None:
@@ -70,7 +67,7 @@ class Cohort:
         self.columns = self._choose(names_of(traits), all_traits, own is not None, apart)
         self.names = [self.table.names[i] for i in self.columns]
         self.rows = np.arange(data.n_samples) if own else self._align(self.table, self.columns)
-        self.second_columns: dict[str, SecondColumn] = {}
+        self.second_columns: dict[str, TableColumn] = {}
         if kind and kind.second_column and given is not None:
             found = second_columns(
                 kind.second_column, given, len(self.names), [self.table, covariates], data, messages
@@ -173,24 +170,20 @@ class Cohort:
 
     def trait(self, name: str, messages: Messages) -> Trait:
         complete = np.all([~is_absent(column) for column in self.covariates.values()], axis=0)
-        used, at = self.rows[self.kept & complete & (self.rows >= 0)], self.names.index(name)
-        values = self.table.values(self.columns[at], messages, used=used, none_is_level=False)
+        own = TableColumn(self.table, self.columns[self.names.index(name)], self.rows)
+        values = own.read(np.flatnonzero(self.kept & complete), messages)
         if self.own and is_absent(values).all():
             raise SisnetError(
                 f"{self.table.origin}: every phenotype is missing. Give a table with --pheno."
             )
         has_value = self.kept & ~is_absent(by_sample(values, self.rows))
         rows = np.flatnonzero(has_value & complete)
+        has_value[rows] = False  # until the second column and the coding have left them in
         if second := self.second_columns.get(name):
-            has_value[rows] = False
-            has_value[rows := second.having(rows, messages, "they are left out")] = True
-        column = trait_column(self.table, name, values, self.rows[rows], messages)
-        response = family_for(column, self.family).code(column)
-        coded = ~np.isnan(response.y)
-        has_value[rows[~coded]] = False
-        rows, response = rows[coded], response.subset(coded)
-        if second:
-            response = response.with_second_column(second.column(rows, messages))
+            rows = second.having(rows, messages, "they are left out")
+        column = own.column(rows, messages, values)
+        rows, response = coded(column, rows, self.family, second, messages)
+        has_value[rows] = True
         left_out = ~self.kept, self.kept & ~has_value, has_value & np.logical_not(complete)
         not_kept, no_value, incomplete = map(int, map(np.sum, left_out))
         counts = Counts(len(rows), not_kept, no_value, incomplete, outcomes=response.outcomes())

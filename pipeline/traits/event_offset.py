@@ -1,4 +1,4 @@
-"""A trait's second column: the events beside survival times, or the offset beside counts."""
+"""A trait's column, and its second one: the events of survival times, or the offset of counts."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import SisnetError, count, some
+from ..families import family_for
 from ..families.base import Column, Family
 from ..messages import Messages
 from ..sources.base import Dataset
@@ -16,22 +17,9 @@ from ..tables.names import expand, mentioned
 from ..tables.table import Table, as_table
 
 
-def trait_column(
-    table: Table, name: str, values: np.ndarray, lines: np.ndarray, messages: Messages
-) -> Column:
-    """Of a table's `values`, those on the `lines` in use."""
-    return Column(
-        name,
-        values[lines],
-        values,
-        table.plink_style,
-        lambda i: table.place(int(lines[i])),
-        messages.note,
-        name in table.names and kind_of(table.columns[table.names.index(name)], lines) == "dates",
-    )
+class TableColumn(NamedTuple):
+    """A trait, an event or an offset, joined to the data's samples."""
 
-
-class SecondColumn(NamedTuple):
     table: Table
     at: int
     rows: np.ndarray  # the table's row for each sample, or -1
@@ -40,21 +28,40 @@ class SecondColumn(NamedTuple):
     def name(self) -> str:
         return self.table.names[self.at]
 
-    def _values(self, samples: np.ndarray, messages: Messages) -> np.ndarray:
+    def read(self, samples: np.ndarray, messages: Messages) -> np.ndarray:
+        """A value for each of the table's rows. The `samples` decide their type."""
         used = self.rows[samples]
         return self.table.values(self.at, messages, used=used[used >= 0], none_is_level=False)
 
     def having(self, samples: np.ndarray, messages: Messages, otherwise: str) -> np.ndarray:
         """Those of the `samples` that have a value. `otherwise` is what becomes of the rest."""
-        absent = is_absent(by_sample(self._values(samples, messages), self.rows))[samples]
+        absent = is_absent(by_sample(self.read(samples, messages), self.rows))[samples]
         if absent.any():
             lacking = count(int(absent.sum()), "sample")
             messages.note(f"{self.name!r} is missing for {lacking}: {otherwise}.")
         return samples[~absent]
 
-    def column(self, samples: np.ndarray, messages: Messages) -> Column:
-        values = self._values(samples, messages)
-        return trait_column(self.table, self.name, values, self.rows[samples], messages)
+    def column(self, samples: np.ndarray, messages: Messages, values: Any = None) -> Column:
+        """`values` are those of `read`, if it has been called."""
+        values = self.read(samples, messages) if values is None else values
+        table, lines = self.table, self.rows[samples]
+        dates = kind_of(table.columns[self.at], lines) == "dates"
+
+        def place(i: int) -> str:
+            return table.place(int(lines[i]))
+
+        about = table.plink_style, place, messages.note, dates
+        return Column(self.name, values[lines], values, *about)
+
+
+def coded(
+    column: Column, rows: np.ndarray, family: str, second: TableColumn | None, messages: Messages
+) -> tuple[np.ndarray, Family]:
+    """The column's `rows` that still have a value once the family has coded them, and those."""
+    response = family_for(column, family).code(column)
+    known = ~np.isnan(response.y)
+    rows, response = rows[known], response.subset(known)
+    return rows, response.with_second_column(second.column(rows, messages)) if second else response
 
 
 def names_among(given: Any) -> list[str]:
@@ -91,7 +98,7 @@ def tables_in(
 
 def look_up(
     name: str, sources: Sequence[Any], data: Dataset, messages: Messages
-) -> SecondColumn | None:
+) -> TableColumn | None:
     """In the first table that has it."""
     for table in tables_in(sources, [name], data, messages):
         if mentioned(table.names, [name]):
@@ -99,8 +106,8 @@ def look_up(
     return None
 
 
-def _aligned(table: Table, at: int, data: Dataset, messages: Messages) -> SecondColumn:
-    return SecondColumn(table, at, align(table, [at], data.samples, data.n_samples, messages))
+def _aligned(table: Table, at: int, data: Dataset, messages: Messages) -> TableColumn:
+    return TableColumn(table, at, align(table, [at], data.samples, data.n_samples, messages))
 
 
 def second_columns(
@@ -110,7 +117,7 @@ def second_columns(
     sources: Sequence[Any],
     data: Dataset,
     messages: Messages,
-) -> list[SecondColumn]:
+) -> list[TableColumn]:
     """One for each trait. `given` names columns of the `sources`, or is a vector or a table."""
     if names := [name for item in names_among(given) for name in expand([], [item])]:
         found = {name: look_up(name, sources, data, messages) for name in dict.fromkeys(names)}
