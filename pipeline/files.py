@@ -108,8 +108,8 @@ def read_range(location: str, offset: int, length: int) -> np.ndarray:
     if is_url(location):
         fs, path = filesystem(location)
         raw = retried(location, lambda: fs.cat_file(path, start=offset, end=offset + length))
-        whole = len(raw) > length  # a plain web server ignores the range
-        return np.frombuffer(raw, np.uint8)[offset if whole else 0 :][:length]
+        entire = len(raw) > length  # a plain web server ignores the range
+        return np.frombuffer(raw, np.uint8)[offset if entire else 0 :][:length]
     buffer = _buffer(offset, length)
     with open(location, "rb") as file:
         file.seek(offset)

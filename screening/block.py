@@ -79,14 +79,6 @@ def pack_codes(codes: np.ndarray) -> Block:
     return Block((words | words >> 6 | words >> 12 | words >> 18).astype(np.uint8), n_samples)
 
 
-def pack_dosages(values: np.ndarray) -> Block | None:
-    """Pack (predictors, samples), or None unless every value is 0, 1, 2 or NaN."""
-    none, one, missing = values == 0, values == 1, np.isnan(values)
-    if not np.all(none | one | missing | (values == 2)):
-        return None
-    return pack_codes(2 * (none | one).view(np.uint8) + (none | missing).view(np.uint8))
-
-
 def stack(blocks: Sequence[Block]) -> Block:
     if len(blocks) == 1:
         return blocks[0]

@@ -1,11 +1,9 @@
 """Gathered predictors in float64. They stay as stored, and are decoded a tile at a time."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from xxhash import xxh3_128_intdigest
 
-from .block import Block
+from .block import DOSAGE_OF_CODE, Block
 from .kernels import codes
 from .kernels.compiled import compiled, vectorised
 from .kernels.layout import code_mask, widened
@@ -14,33 +12,6 @@ from .query import Query, combine
 TILE_VALUES, TILE_ROWS = 1 << 17, 1024
 FEW_VECTORS = 20  # with more, decoding tiles for BLAS is faster than the fused kernel
 VALUES_A_VECTOR = 60_000  # that are decoded in the time it takes to lay a vector out for it
-
-
-@compiled
-def _decode_packed(
-    data: np.ndarray,
-    which: np.ndarray,
-    rows: np.ndarray,
-    means: np.ndarray,
-    scales: np.ndarray,
-    table: np.ndarray,
-    words: np.ndarray,
-    calls: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """`calls` is `words`, viewed as bytes."""
-    first, stop = rows[0] >> 2, (rows[-1] >> 2) + 1
-    for k in range(len(which)):
-        j = which[k]
-        table[0], table[2], table[3] = 2 - means[j], 1 - means[j], -means[j]
-        for code in range(4):
-            table[code] *= scales[j]
-        source, spread, target = data[j, first:stop], words[first:stop], out[k]
-        for i in range(len(source)):
-            byte = np.uint32(source[i])
-            spread[i] = (byte | byte << 6 | byte << 12 | byte << 18) & 0x03030303
-        for i in range(len(rows)):
-            target[i] = table[calls[np.uint64(rows[i])]]
 
 
 @compiled
@@ -106,11 +77,11 @@ class Columns:
 
     def __init__(self, block: Block, rows: np.ndarray) -> None:
         self.block, self.rows = block, self._checked(block, rows)
-        self.means, squares, self.missing = (
-            self._packed_moments() if block.packed else self._dense_moments()
-        )
+        moments = self._packed_moments if block.packed else self._dense_moments
+        self.means, squares, self.missing = moments()
         self.lengths = np.sqrt(squares)
         self.scales = np.divide(1, self.lengths, out=np.zeros(len(block)), where=squares > 0)
+        self._tables = np.nan_to_num(DOSAGE_OF_CODE - self.means[:, None]) * self.scales[:, None]
         self._known: dict[int, np.ndarray] = {}  # the products that `scores` met, by vector
 
     @staticmethod
@@ -128,7 +99,8 @@ class Columns:
 
     def _dense_moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         means, squares, missing = np.zeros((3, len(self.block)))
-        for which in self._tiles():
+        step = max(TILE_VALUES // len(self.rows), 4)
+        for which in np.split(np.arange(len(self.block)), range(step, len(self.block), step)):
             values = self.block.data[which].take(self.rows, axis=1).astype(float, copy=False)
             absent = np.isnan(values)
             origin = np.nan_to_num(values[np.arange(len(which)), absent.argmin(axis=1)])
@@ -141,11 +113,6 @@ class Columns:
             means[which], squares[which] = origin + offset, np.einsum("ij,ij->i", values, values)
         return means, squares, missing
 
-    def _tiles(self) -> Iterator[np.ndarray]:
-        step = max(TILE_VALUES // len(self.rows), 4)
-        for start in range(0, len(self.block), step):
-            yield np.arange(start, min(start + step, len(self.block)))
-
     def decode(self, which: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """(len(which), rows). Other rows than these columns' own get the same means and scales."""
         rows = self.rows if rows is None else self._checked(self.block, rows)
@@ -153,13 +120,7 @@ class Columns:
 
     def _decode(self, which: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if self.block.packed:
-            words, out = (
-                np.empty(self.block.data.shape[1], np.uint32),
-                np.empty((len(which), len(rows))),
-            )
-            scratch = np.zeros(4), words, words.view(np.uint8)
-            _decode_packed(self.block.data, which, rows, self.means, self.scales, *scratch, out)
-            return out
+            return codes.decode(self.block.data, self._tables, which, rows)
         values = self.block.data[which, rows[0] : rows[-1] + 1]
         if values.shape[1] != len(rows):
             values = values.take(rows - rows[0], axis=1)

@@ -33,16 +33,16 @@ def _filter(
     scores: np.ndarray,
     means: np.ndarray,
     missing: np.ndarray,
-    least_minor: float,
-    most_missing: float,
+    min_minor: float,
+    max_missing: float,
     tallies: np.ndarray,
 ) -> None:
     usable = constant = sparse = rare = 0
     imputed = 0.0
     for j in range(len(scores)):  # without branches, so that it vectorises
         varies, score = means[j] == means[j], scores[j]
-        called = varies & (missing[j] <= most_missing)
-        common = called & (means[j] >= least_minor) & (2 - means[j] >= least_minor)
+        called = varies & (missing[j] <= max_missing)
+        common = called & (means[j] >= min_minor) & (2 - means[j] >= min_minor)
         used = common & (score == score)
         constant, sparse = constant + (not varies), sparse + (varies != called)
         rare, usable = rare + (called != common), usable + used

@@ -10,13 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from .glm import Coupling
+from .glm import Coupling, Likelihood
 from .jit.compiled import compiled
 
 LOWEST = -300.0  # log risk, below the highest; its square must still be a float
 
 
-class PartialLikelihood:
+class PartialLikelihood(Likelihood):
     """The fitted values are the expected numbers of events, so y less them is the score.
 
     `order` runs from the latest time to the earliest, the censored before the events of each, so

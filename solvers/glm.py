@@ -10,10 +10,11 @@ model at v (Friedman, Hastie and Tibshirani 2010; for Cox's model, Simon et al. 
 W is the information in the linear score. A family supplies only its `Likelihood`.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -30,17 +31,15 @@ FIXED_RIDGE = 1e-10  # keeps the unpenalised terms finite when they separate the
 Coupling = Callable[[np.ndarray], np.ndarray]
 
 
-class Likelihood(Protocol):
-    @property
-    def y(self) -> np.ndarray: ...
+class Likelihood(ABC):
+    y: np.ndarray
+    null_variance: float  # the mean of `variances` with an intercept alone
 
-    @property
-    def null_variance(self) -> float:
-        """The mean of `variances` with an intercept alone."""
-
+    @abstractmethod
     def evaluate(self, linear: np.ndarray) -> tuple[np.ndarray, float]:
         """The fitted means, so that the score is y less them, and the mean deviance."""
 
+    @abstractmethod
     def variances(self, fitted: np.ndarray) -> np.ndarray: ...
 
     def coupling(self, linear: np.ndarray) -> Coupling | None:
@@ -48,6 +47,7 @@ class Likelihood(Protocol):
 
         Such a likelihood compares samples with each other, so a constant drops out of it.
         """
+        return None
 
 
 class Information(NamedTuple):

@@ -4,12 +4,13 @@ With mu = 1 / (1 + exp(-eta)), its gradient is y - mu and its IRLS weights are m
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .cholesky import compiled
-from .glm import TOLERANCE, Glm, ProximalNewton
+from .glm import TOLERANCE, Glm, Likelihood, ProximalNewton
 from .problem import checked_penalty, warn_unless_converged
 
 
@@ -43,11 +44,11 @@ def solve_logistic(
     return float(newton.values[0] - means @ newton.coef), newton.coef
 
 
-@dataclass(frozen=True)
-class Logistic:
+@dataclass
+class Logistic(Likelihood):
     y: np.ndarray  # 0 or 1
 
-    @property
+    @cached_property
     def null_variance(self) -> float:
         return float(self.y.var())
 
@@ -57,9 +58,6 @@ class Logistic:
 
     def variances(self, fitted: np.ndarray) -> np.ndarray:
         return np.maximum(fitted * (1 - fitted), 1e-10)
-
-    def coupling(self, linear: np.ndarray) -> None:
-        return None
 
 
 @compiled

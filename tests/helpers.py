@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 from bed_reader import to_bed
 
+from sisnet.screening.block import pack_codes
+
 ROOT = Path(__file__).parents[1]
 MOUSE = Path("/usr/share/doc/gemma/example/mouse_hs1940.bed.gz")
 
@@ -117,3 +119,11 @@ def counts(seed, linear, excess=0.0):
     rng = np.random.default_rng([seed, 2])
     frailty = rng.gamma(1 / excess, excess, len(linear)) if excess else 1.0
     return rng.poisson(np.exp(linear) * frailty).astype(float)
+
+
+def pack_dosages(values):
+    """Pack (predictors, samples), or None unless every value is 0, 1, 2 or NaN."""
+    none, one, missing = values == 0, values == 1, np.isnan(values)
+    if not np.all(none | one | missing | (values == 2)):
+        return None
+    return pack_codes(2 * (none | one).view(np.uint8) + (none | missing).view(np.uint8))

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from ..errors import SisnetError, count
-from ..solvers.glm import Glm
+from ..solvers.glm import Glm, Likelihood
 from ..solvers.problem import Path, Problem
 from ..solvers.tails.spa import SMALLEST_Z, Cumulants, ignoring_slight, tail_factors
 from .base import Accuracy, Column, NullFit, TrainingSummary, explained
@@ -22,8 +22,8 @@ MIN_POSITIVE = 3
 WIDE_OFFSET, ABSURD_OFFSET = 12.0, 50.0  # ranges
 
 
-@dataclass(frozen=True)
-class Counts:
+@dataclass
+class Counts(Likelihood):
     """The likelihood of counts with a variance of  mean + excess mean^2."""
 
     y: np.ndarray
@@ -58,9 +58,6 @@ class Counts:
 
     def variances(self, fitted: np.ndarray) -> np.ndarray:
         return np.maximum(fitted / (1 + self.excess * fitted) if self.excess else fitted, 1e-10)
-
-    def coupling(self, linear: np.ndarray) -> None:
-        return None
 
 
 @dataclass(frozen=True)
@@ -124,22 +121,19 @@ class Poisson(LogLinearFamily):
         family = Poisson(self.y, extra=offset)
         return family.likelihood.evaluate(np.full(len(offset), family.first_intercept()))[1]
 
-    def _means(self, linear: np.ndarray | float) -> np.ndarray:
+    def fitted(self, linear: np.ndarray | float) -> np.ndarray:
         return self.mean(linear + np.broadcast_to(self.likelihood.offset, self.y.shape))
 
     def baseline(self) -> float:
         """The rate at an offset of zero."""
-        return float(self.y.sum() / self._means(0.0).sum())
+        return float(self.y.sum() / self.fitted(0.0).sum())
 
     def first_intercept(self) -> float:
         return float(np.log(self.baseline()))
 
     def residual(self, linear: np.ndarray) -> np.ndarray:
-        means = self._means(linear)
+        means = self.fitted(linear)
         return (self.y - means) / (1 + self.likelihood.excess * means)
-
-    def fitted(self, linear: np.ndarray) -> np.ndarray:
-        return self._means(linear)
 
     def dispersion(self, fitted: np.ndarray, n_terms: int) -> float:
         """phi = n / (n - k) sum((y - mu)^2) / sum(mu),  and at least 1.
@@ -155,7 +149,7 @@ class Poisson(LogLinearFamily):
 
         sum((n / (n - k) (y - mu)^2 - mu - a mu^2) / (1 + a mu)^2) = 0
         """
-        means, size, excess = self._means(linear), len(self.y), 0.0
+        means, size, excess = self.fitted(linear), len(self.y), 0.0
         squares = (self.y - means) ** 2 * (size / max(size - n_terms, 1))
         for _ in range(100):
             weights = (1 + excess * means) ** -2
@@ -177,7 +171,7 @@ class Poisson(LogLinearFamily):
         """A mixed model's problem has the overdispersion in its weights."""
         if not isinstance(problem, Glm):
             return 1 / len(self.y)
-        fitted = self._means(problem.linear(solved, 0))
+        fitted = self.fitted(problem.linear(solved, 0))
         return self.dispersion(fitted, round(len(self.y) - residual_df)) / len(self.y)
 
     def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -200,9 +194,9 @@ class Poisson(LogLinearFamily):
 
     def training_summary(self, linear: np.ndarray, n_terms: int) -> TrainingSummary:
         """The expected counts add up to the observed, which a mixed fit's would fall short of."""
-        shift = float(np.log(self.y.sum() / self._means(linear).sum()))
+        shift = float(np.log(self.y.sum() / self.fitted(linear).sum()))
         return TrainingSummary(
-            shift, {"dispersion": self.dispersion(self._means(linear + shift), n_terms)}
+            shift, {"dispersion": self.dispersion(self.fitted(linear + shift), n_terms)}
         )
 
 

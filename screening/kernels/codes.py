@@ -106,12 +106,13 @@ def _decode(
 
 
 def decode(data: np.ndarray, tables: np.ndarray, which: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """(which, rows) as float32, for ascending rows."""
-    first, out = rows[0] // 4, np.empty((len(which), len(rows)), np.float32)
+    """(which, rows) in the precision of `tables`, for ascending rows."""
+    first, out = rows[0] // 4, np.empty((len(which), len(rows)), tables.dtype)
     places = (rows - 4 * first).astype(np.uint32)
     words = np.empty(rows[-1] // 4 + 1 - first, np.uint32)
     scratch = words, words.view(np.uint8), np.empty(len(rows), np.int32)
-    _decode(data, tables.view(np.int32), which, places, first, *scratch, out.view(np.int32))
+    bits = f"i{out.itemsize}"
+    _decode(data, tables.view(bits), which, places, first, *scratch, out.view(bits))
     return out
 
 

@@ -80,9 +80,9 @@ def _measure(
     total, spread, seen = _sums(column, mask, origin)
     offset, varies = total / max(seen, 1), spread > 1e-150
     mean = np.inf if not spread < 1e150 else origin + offset if varies else np.nan
-    rough = min(seen / spread, np.finfo(column.dtype).max) if varies else 0.0
-    _centre(unit, column, mask, origin, offset, rough)
-    return mean, seen, origin, offset, rough, 1 / np.sqrt(_dot(unit, unit)) if varies else 0.0
+    coarse = min(seen / spread, np.finfo(column.dtype).max) if varies else 0.0
+    _centre(unit, column, mask, origin, offset, coarse)
+    return mean, seen, origin, offset, coarse, 1 / np.sqrt(_dot(unit, unit)) if varies else 0.0
 
 
 def refuse_infinity(data: np.ndarray, masks: np.ndarray, means: np.ndarray) -> None:
@@ -97,13 +97,9 @@ def products(
     data: np.ndarray, masks: np.ndarray, sizes: np.ndarray, spans: np.ndarray, vectors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """See `Probes.measure`. The mean of a predictor that holds infinity is infinite."""
-    out, (means, missing) = (
-        np.empty((len(vectors), len(data))),
-        np.empty((2, len(masks), len(data))),
-    )
-    _products(
-        data, masks, sizes, spans, vectors, np.empty(data.shape[1], np.float32), out, means, missing
-    )
+    out, unit = np.empty((len(vectors), len(data))), np.empty(data.shape[1], np.float32)
+    means, missing = np.empty((2, len(masks), len(data)))
+    _products(data, masks, sizes, spans, vectors, unit, out, means, missing)
     return out, means, missing
 
 
@@ -134,8 +130,8 @@ def _products(
 @compiled
 def _measure_all(data: np.ndarray, mask: np.ndarray, unit: np.ndarray, out: np.ndarray) -> None:
     for j in range(len(data)):
-        out[0, j], out[1, j], out[2, j], out[3, j], rough, fine = _measure(unit, data[j], mask)
-        out[4, j] = rough * fine
+        out[0, j], out[1, j], out[2, j], out[3, j], coarse, fine = _measure(unit, data[j], mask)
+        out[4, j] = coarse * fine
 
 
 def standardise(

@@ -49,9 +49,9 @@ def aligned(array: np.ndarray) -> np.ndarray:
 
 def _grouped(values: np.ndarray) -> np.ndarray:
     """(k, 4 * row bytes) as (k, whole groups of samples)."""
-    whole, extra = divmod(values.shape[1], GROUP_SAMPLES)
+    n_groups, extra = divmod(values.shape[1], GROUP_SAMPLES)
     repeats = np.zeros((len(values), -extra % GROUP_SAMPLES), values.dtype)
-    split = whole * GROUP_SAMPLES
+    split = n_groups * GROUP_SAMPLES
     return np.concatenate([values[:, :split], repeats, values[:, split:]], axis=1)
 
 

@@ -165,15 +165,12 @@ class Code:
         return Value(self.builder, self.builder.call(function, [value.raw for value in arguments]))
 
 
-def vector_code(write: Callable[..., None]) -> Any:
-    """Turn `write(code, *arguments)` into a function that a kernel calls with one tuple.
+class _VectorCode(Deferred):
+    """Turns `write(code, *arguments)` into a function that a kernel calls with one tuple.
 
     Arrays arrive as `Memory`, integers as `Value`, and tuples as lists.
     """
-    return _VectorCode(write)
 
-
-class _VectorCode(Deferred):
     def __init__(self, write: Callable[..., None]) -> None:
         self.write = write
 
@@ -203,3 +200,6 @@ class _VectorCode(Deferred):
 
         self.write(Code(builder), *wrap(signature.args[0], arguments[0]))
         return context.get_dummy_value()
+
+
+vector_code: Any = _VectorCode

@@ -48,9 +48,7 @@ def _slot_of_each(
         for place, word in enumerate(words):
             codes.store(16 * place, word)
         skip = 4 * (byte - first)
-        ahead = Variable(
-            codes.load(16 * (skip & 15) + (skip >> 4))
-        )  # so no address waits on a load
+        ahead = Variable(codes.load(16 * (skip & 15) + (skip >> 4)))  # so no address waits on it
         for i in code.range(skip + 1, GROUP_SAMPLES + 1):
             picks = ahead.get().to(INDEX)
             ahead.set(codes.load(16 * (i & 15) + (i >> 4)))
@@ -131,10 +129,8 @@ def _add_scores(
                 first = tile + 4 * q
                 for k in code.range(0, owners.shape[0]):
                     for j in code.range(first, (first + 4).at_most(n_variants)):
-                        table, at = (
-                            4 * (owners.load(k) * n_variants + j),
-                            4 * (j - first) * PANEL + k,
-                        )
+                        table = 4 * (owners.load(k) * n_variants + j)
+                        at = 4 * (j - first) * PANEL + k
                         terms = [
                             tables.load(table + c).to(DOUBLE) * sums.load(at + c * PANEL).to(DOUBLE)
                             for c in (0, 2, 3)
@@ -197,7 +193,7 @@ def _combination_kernel(arguments: tuple) -> None:
 
 
 def _workspace(width: int, dtype: type) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
-    """The bytes in each of some equal segments; room for a group's codes, the slots, and lines."""
+    """The bytes in each of some equal segments; space for a group's codes, the slots, and lines."""
     n_segments = -(-width // SEGMENT)
     step = -(-width // (n_segments * GROUP_BYTES)) * GROUP_BYTES
     slots, lines = aligned_zeros((QUARTETS, STRIDE), dtype), aligned_zeros((4 * step, PANEL), dtype)

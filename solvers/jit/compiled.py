@@ -137,15 +137,8 @@ def _call(function: Any, result: Any, words: list[Any]) -> Any:
 def _flatten(value: Any, words: list[Any]) -> Any:
     """Append the value as numba passes it, and return its kind."""
     if isinstance(value, np.ndarray):
-        words += (
-            0,
-            0,
-            value.size,
-            value.itemsize,
-            _address(id(value) + _DATA).value,
-            *value.shape,
-            *value.strides,
-        )
+        words += 0, 0, value.size, value.itemsize, _address(id(value) + _DATA).value
+        words += value.shape + value.strides
         return value.dtype, value.ndim, value.flags.num & _FLAGS
     if isinstance(value, tuple):
         return tuple([_flatten(member, words) for member in value])

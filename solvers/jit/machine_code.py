@@ -68,9 +68,9 @@ def load(name: str) -> MachineCode | None:
     """None if it is absent or damaged."""
     for folder in _folders():
         with suppress(OSError):
-            whole = (folder / name).read_bytes()
-            if whole[:16] == xxh3_128_digest(whole[16:]):
-                header, code = whole[16:].split(b"\n", 1)
+            saved = (folder / name).read_bytes()
+            if saved[:16] == xxh3_128_digest(saved[16:]):
+                header, code = saved[16:].split(b"\n", 1)
                 symbol, result = json.loads(header)
                 return MachineCode(symbol, result, code)
     return None

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from helpers import ROOT, genotypes, read_tsv, tool, write_bed
+from helpers import ROOT, genotypes, pack_dosages, read_tsv, tool, write_bed
 from scipy import sparse
 from sklearn.metrics import roc_auc_score
 from test_scoring import SITES, G, changed, vcf
@@ -25,7 +25,6 @@ from sisnet.families import family_named
 from sisnet.fitting.batch import Batch
 from sisnet.records import Polygenic
 from sisnet.scoring import predict, weight_store
-from sisnet.screening.block import pack_dosages
 from sisnet.screening.kernels import sums
 
 N, P, TRAINED = 403, 700, 300

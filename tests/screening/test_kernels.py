@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, genotypes, imputed
+from helpers import ROOT, genotypes, imputed, pack_dosages
 from llvmlite import binding
 
 import sisnet
-from sisnet.screening.block import Block, InfiniteValueError, pack_dosages
+from sisnet.screening.block import Block, InfiniteValueError
 from sisnet.screening.columns import Columns
 from sisnet.screening.correlations import correlations
 from sisnet.screening.probes import Probes

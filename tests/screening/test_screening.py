@@ -12,6 +12,7 @@ from helpers import (
     genotypes,
     imputed,
     linear_data,
+    pack_dosages,
     partial_correlations,
     read_tsv,
     tool,
@@ -19,7 +20,7 @@ from helpers import (
 )
 
 import sisnet
-from sisnet.screening.block import Block, pack_dosages
+from sisnet.screening.block import Block
 from sisnet.screening.columns import Columns
 from sisnet.screening.graph import Layout, scan_graph
 from sisnet.screening.query import Query, d_n

@@ -12,11 +12,10 @@ import pytest
 import scipy.sparse
 import zarr
 from bed_reader import open_bed
-from helpers import assert_same_model, genotypes, matrix, tool, write_bed
+from helpers import assert_same_model, genotypes, matrix, pack_dosages, tool, write_bed
 
 import sisnet
 from sisnet.files import read_range
-from sisnet.screening.block import pack_dosages
 from sisnet.sources.store.hard_calls import pack_into
 
 NAN = np.nan

@@ -9,7 +9,7 @@ from ...solvers.jit.compiled import strict
 
 @strict
 def pack_into(values: np.ndarray, out: np.ndarray) -> bool:
-    """As `pack_dosages`, into rows of `out`. False unless every value is 0, 1, 2 or NaN."""
+    """Fill the rows of `out` with 2-bit codes. False unless every value is 0, 1, 2 or NaN."""
     n_whole = values.shape[1] // 4
     for j in range(len(values)):
         row, packed = values[j], out[j]

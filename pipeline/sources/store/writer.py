@@ -19,7 +19,7 @@ from ...files import exists, filesystem, read_range, write_bytes
 from ...messages import Messages
 from ...remote import retried
 from ...runs.inputs import Inputs
-from ...screening.block import InfiniteValueError, pack_dosages, packed_width
+from ...screening.block import InfiniteValueError, packed_width
 from ...screening.runner import Graph, Runner
 from ..base import BLOCK_BYTES, MAX_CHUNK_BYTES, NAME_BATCH, Dataset, Features
 from .arrays import encoded, in_steps
@@ -50,7 +50,8 @@ def write_store(
             messages.note(note)
         try:
             try:
-                hard_calls = data.packed or pack_dosages(data.read(0, 1).data) is not None
+                row = np.empty((1, packed_width(data.n_samples)), np.uint8)
+                hard_calls = data.packed or pack_into(data.read(0, 1).data, row)
                 _Writer(data, work, hard_calls, chunk_size, messages).write(runner)
             except _NotHardCalls:
                 _Writer(data, work, False, chunk_size, messages).write(runner)
