@@ -29,7 +29,6 @@ class PartialLikelihood(Likelihood):
         _, first, tied = np.unique(-time[order[at]], return_index=True, return_counts=True)
         self.runs = np.column_stack([at[first], at[first] + tied])  # of each time's events
         self.order = order[: at.max(initial=-1) + 1]
-        self.null_variance = float(event.mean())
 
     def _log_risks(self, linear: np.ndarray) -> np.ndarray:
         logs = linear.take(self.order)

@@ -33,7 +33,11 @@ Coupling = Callable[[np.ndarray], np.ndarray]
 
 class Likelihood(ABC):
     y: np.ndarray
-    null_variance: float  # the mean of `variances` with an intercept alone
+
+    @cached_property
+    def null_variance(self) -> float:
+        """The mean of `variances` with an intercept alone. For counts of events, that of y."""
+        return float(self.y.mean())
 
     @abstractmethod
     def evaluate(self, linear: np.ndarray) -> tuple[np.ndarray, float]:

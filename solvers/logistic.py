@@ -44,7 +44,7 @@ def solve_logistic(
     return float(newton.values[0] - means @ newton.coef), newton.coef
 
 
-@dataclass
+@dataclass(frozen=True)
 class Logistic(Likelihood):
     y: np.ndarray  # 0 or 1
 

@@ -22,17 +22,13 @@ MIN_POSITIVE = 3
 WIDE_OFFSET, ABSURD_OFFSET = 12.0, 50.0  # ranges
 
 
-@dataclass
+@dataclass(frozen=True)
 class Counts(Likelihood):
     """The likelihood of counts with a variance of  mean + excess mean^2."""
 
     y: np.ndarray
     offset: np.ndarray | float
     excess: float
-
-    @cached_property
-    def null_variance(self) -> float:
-        return float(self.y.mean())
 
     @cached_property
     def _logs(self) -> np.ndarray:
