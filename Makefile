@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=
 # pip leaves an editable install uncompiled, which slows every start where Python cannot cache it.
 COMPILE := $(BIN)/python -m compileall -q build
 
-.PHONY: install dev demo docs lint test bench
+.PHONY: install dev demo docs lint test pytest bench
 
 install: .venv/.base-$(FILES)
 dev: .venv/.dev-$(FILES)
@@ -24,8 +24,12 @@ lint: dev
 	$(BIN)/mypy -p sisnet
 	$(BIN)/lint-imports --no-cache
 
-test: lint
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+# Lint uses one core, so it runs beside the tests.
+test: dev
+	$(MAKE) --no-print-directory -j2 lint pytest
+
+pytest: dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile --no-loadscope-reorder
 
 bench: install
 	$(INSTALL) '.[bench]'

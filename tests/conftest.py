@@ -1,8 +1,8 @@
+import gc
 import os
-import subprocess
-import sys
 from pathlib import Path
 
+import dask
 import matplotlib
 import pytest
 from distributed import Client, LocalCluster
@@ -10,8 +10,33 @@ from helpers import MOUSE
 
 import sisnet
 from sisnet.cli import main
+from sisnet.runs.cluster import LOCAL_SETTINGS
 
-matplotlib.use("Agg")
+# Files start in this order, and the rest follow by name. The longest go early, so that the workers
+# end together. The first two need different kernels, so that few are compiled twice.
+EARLY = "golden", "kernels", "formats", "docs", "notebooks", "mixed", "fit", "loci", "polygenic"
+
+
+def pytest_configure():
+    matplotlib.use("Agg")
+    gc.set_threshold(50_000, 20, 20)
+    # The shared cluster idles through most of the run, and should cost nothing meanwhile.
+    quiet = {
+        "distributed.admin.system-monitor.gil.enabled": False,
+        "distributed.scheduler.work-stealing-interval": "1s",
+        "distributed.worker.memory.monitor-interval": "2s",
+        "distributed.worker.multiprocessing-method": "forkserver",
+    }
+    dask.config.set(LOCAL_SETTINGS | quiet)
+
+
+def pytest_collection_modifyitems(items):
+    places = {f"test_{name}": place for place, name in enumerate(EARLY)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries' millions of objects, which each full collection would visit
 
 
 @pytest.fixture(scope="session")
@@ -41,14 +66,6 @@ def cohort(tmp_path_factory):
 @pytest.fixture(scope="session")
 def fitted(cohort):
     return sisnet.fit(f"{cohort}.zarr", f"{cohort}.pheno", quiet=True)
-
-
-@pytest.fixture(scope="session")
-def demo(tmp_path_factory):
-    """The folder that `sisnet demo` kept, and what it printed."""
-    folder = tmp_path_factory.mktemp("demo")
-    command = [sys.executable, "-m", "sisnet", "demo", "--out", folder]
-    return folder, subprocess.run(command, capture_output=True, text=True, check=True)
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,8 @@
 """The demo's cohort is what it says it is, and what the demo prints is what its files hold."""
 
 import re
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,8 +15,9 @@ from sisnet.cli.demo import loci_rows, tally
 from sisnet.simulation.sibships import SHARES, Truth, write_sibships
 
 
-def test_the_demo_prints_what_its_files_hold(demo, cli, tmp_path):
-    folder, printed = demo
+def test_the_demo_prints_what_its_files_hold(cli, tmp_path):
+    command = [sys.executable, "-m", "sisnet", "demo", "--out", (folder := tmp_path / "demo")]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "Traceback" not in printed.stderr and "Warning" not in printed.stderr
     assert (folder / "fit" / "report.html").exists() and (folder / "cohort.zarr").is_dir()
     large, small = (set(read_tsv(folder / f"cohort.{k}")["block"]) for k in ("truth", "background"))

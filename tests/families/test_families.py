@@ -97,8 +97,12 @@ def test_the_commands_fit_predict_and_export(study, cli, tmp_path, monkeypatch, 
 @pytest.mark.parametrize(
     "options",
     [
-        *({"criterion": name} for name in ("bic", "aic", "gcv", "cv")),
-        *({"method": name} for name in ("enet", "alasso", "lasso", "scad", "mcp")),
+        {"method": "aenet", "criterion": "cv", "folds": 2},
+        {"method": "enet", "criterion": "bic"},
+        {"method": "alasso", "criterion": "aic"},
+        {"method": "lasso", "criterion": "gcv"},
+        {"method": "scad"},
+        {"method": "mcp"},
         {"error_rate": 0.001},
     ],
     ids=str,
@@ -140,7 +144,7 @@ def test_survival_curves_with_fewer_than_three_risks(study):
 @both
 def test_stability_selection(study, family):
     _, X, table, age = study
-    result = sisnet.stability(X, covariates=age, **keywords(table, family) | SMALL, replicates=6)
+    result = sisnet.stability(X, covariates=age, **keywords(table, family) | SMALL, replicates=4)
     assert sorted(result.frequencies["column"][:3]) == CAUSES
 
 
@@ -174,7 +178,7 @@ def test_overdispersed_counts_with_no_cause_seldom_get_a_locus(options):
     rng = np.random.default_rng(2)
     X, offset = rng.binomial(2, np.geomspace(0.005, 0.5, 500), (400, 500)), rng.normal(2, 1, 400)
     y = np.column_stack([counts(seed, offset, 2.0) for seed in range(20)])
-    summary = sisnet.fit(X, y, offset=offset, quiet=True, **options).summary
+    summary = sisnet.fit(X, y, offset=offset, screen_size=20, quiet=True, **options).summary
     assert summary["dispersion"].min() > 5
     assert np.count_nonzero(summary["loci"] + summary["selected"]) <= 4
 

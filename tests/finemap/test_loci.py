@@ -58,14 +58,17 @@ def test_probabilities_and_p_values_are_those_of_separate_regressions(linked):
 
 
 @pytest.mark.parametrize("binary", [False, True])
-def test_sets_cover_their_causes(binary):
-    X, rng = linked_genotypes(1, 700, 600, rho=0.99), np.random.default_rng(11)
-    causes = rng.integers(600, size=40)
-    y = 0.7 * X[:, causes] + rng.standard_normal((700, 40))
-    result = fit(X, 1 * (y > np.median(y, axis=0)) if binary else y)
-    held = result.loci.groupby("trait")["column"].agg(set)
-    assert len(sets(result)) in (40, 41) and np.median(list(map(len, sets(result)))) < 8
-    assert sum(cause in held[f"y{i + 1}"] for i, cause in enumerate(causes)) >= 35
+def test_sets_cover_their_causes_where_the_leads_alone_do_not(binary):
+    """And the PIPs are calibrated:  E[PIP of the cause] = sum(PIP^2)."""
+    X, rng = linked_genotypes(1, 400, 100, rho=0.999), np.random.default_rng(11)
+    causes = rng.integers(100, size=100)
+    y = (0.85 if binary else 0.62) * X[:, causes] + rng.standard_normal((400, 100))
+    loci = fit(X, 1 * (y > np.median(y, axis=0)) if binary else y, error_rate=1e-3).loci
+    own = loci[loci["column"] == causes[loci["trait"].str[1:].astype(int) - 1]]
+    sizes = loci.groupby(["trait", "locus"]).size()
+    assert 98 <= len(sizes) <= 102 and sizes.median() < 12
+    assert len(own) >= 90 and sum(own["feature"] == own["locus"]) < 75
+    assert own["pip"].sum() == pytest.approx(np.sum(loci["pip"] ** 2), rel=0.2)
 
 
 @pytest.mark.parametrize(
@@ -97,21 +100,27 @@ def test_the_search_finds_the_best_subset():
     assert list(credible_set(np.array([0.02, 0.5, 0.03, 0.42, 0.03]))) == [1, 3, 2, 4]
 
 
-def test_neighbours_come_from_the_data_and_keep_to_the_chromosome(linked, tmp_path, monkeypatch):
-    X, y = linked
-    X = np.column_stack([X, X[:, 730]])
-    bed = write_bed(tmp_path / "x", X, chromosome=1 + np.arange(1201) // 600)
-    expected = fit(bed, y).loci
-    assert 1200 not in set(expected["column"]) and 1200 in set(fit(X, y).loci["column"])
-    mapped = sisnet.open(bed)
-    batch = fit(mapped, pd.DataFrame({"y": y, "other": y[::-1]})).loci
-    assert mapped.genome_map.edges.tolist() == [0, 600, 1200, 1201]
-    pd.testing.assert_frame_equal(batch[batch["trait"] == "y"], expected, atol=1e-6)
-    monkeypatch.setattr(neighbours, "WHOLE_DATA_BUDGET", 0)
-    monkeypatch.setattr(neighbours, "NEARBY", 30)
-    store = sisnet.convert(bed, tmp_path / "x.zarr", chunk_size=17, quiet=True)
-    ours = fit(store, y, screen_size=2).loci
-    pd.testing.assert_frame_equal(ours, expected, atol=1e-6)
+@pytest.mark.parametrize("search", ["whole", "nearby"])
+def test_neighbours_come_from_the_data_and_keep_to_the_chromosome(search, tmp_path, monkeypatch):
+    """The cause is the last but one of its chromosome. A screen of 2 cannot hold all its copies."""
+    rng = np.random.default_rng(3)
+    X = rng.binomial(2, 0.4, (300, 400)).astype(float)
+    X[:, [20, 190, 195, 199, 200, 205, 390]] = X[:, [198]]
+    y = X[:, 198] + rng.standard_normal(300)
+    if search == "nearby":
+        monkeypatch.setattr(neighbours, "WHOLE_DATA_BUDGET", 0)
+        monkeypatch.setattr(neighbours, "NEARBY", 30)
+        X[:, 20] = X[::-1, 20]
+    copies = {j for j in range(400) if np.array_equal(X[:, j], X[:, 198])}
+    assert sets(fit(X, y, screen_size=2)) == [copies]
+    for name, first in ("one", 400), ("two", 200):
+        bed = write_bed(tmp_path / name, X, chromosome=1 + np.arange(400) // first)
+        store = sisnet.convert(bed, tmp_path / f"{name}.zarr", chunk_size=17, quiet=True)
+        expected = {j for j in copies if j < first and (search == "whole" or j != 390)}
+        for data in bed, store:
+            assert sets(fit(data, y, screen_size=2)) == [expected]
+    batch = fit(bed, pd.DataFrame({"y": y, "other": y[::-1]})).loci
+    assert set(batch["column"][batch["trait"] == "y"]) == expected
 
 
 @pytest.mark.parametrize("budget", [3e10, 0])
@@ -136,7 +145,8 @@ def test_outliers_and_rare_variants_make_no_picks(kind, options):
         if kind == "log-normal"
         else 1 * (rng.random((600, 12)) < 0.03)
     )
-    assert fit(X, y, **options).coefficients["trait"].nunique() <= 2
+    y, size = (y[:, :6], None) if "mixed" in options else (y, 30)
+    assert fit(X, y, screen_size=size, **options).coefficients["trait"].nunique() <= y.shape[1] / 6
 
 
 def test_a_real_effect_survives_in_a_skewed_trait_and_ranks_are_suggested():

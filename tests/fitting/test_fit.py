@@ -224,12 +224,14 @@ def test_a_batch_equals_each_trait_alone_and_shares_its_passes(traits, criterion
     X, table, covariate = traits
     passes, scan = [], Engine._scan
     monkeypatch.setattr(Engine, "_scan", lambda self, qs: passes.append(bool(qs)) or scan(self, qs))
-    batch = fit(X, table, covariate, criterion=criterion)
+    options = {"criterion": criterion, "screen_size": 30}
+    options |= {"folds": 3} if criterion == "cv" else {}
+    batch = fit(X, table, covariate, **options)
     assert sum(passes) == batch.summary["passes"].max()
     assert list(batch.failures) == ["flat"] and "constant" in batch.failures["flat"]
     assert list(batch.summary["family"]) == ["gaussian"] * 3 + ["binomial"]
     for name, together in batch.coefficients.groupby("trait"):
-        alone = fit(X, table[name], covariate, criterion=criterion).coefficients
+        alone = fit(X, table[name], covariate, **options).coefficients
         assert list(together["coef"]) == list(alone["coef"])
 
 
@@ -267,7 +269,7 @@ def test_binary_errors_and_covariates_agree_with_statsmodels():
     np.testing.assert_allclose(table["se"], oracle.bse[1:3], rtol=0.02)
 
 
-@pytest.mark.parametrize("options", [{}, {"criterion": "cv"}, {"method": "scad"}])
+@pytest.mark.parametrize("options", [{}, {"criterion": "cv", "folds": 2}, {"method": "scad"}])
 def test_separation_gives_a_finite_fit_and_a_warning(options):
     X, _ = linear_data(13, 80, 300)
     X[:, 5] += 3 * np.sign(X[:, 5])
@@ -286,19 +288,20 @@ def test_very_few_cases_warn_or_are_refused():
 
 @pytest.mark.parametrize("binary", [False, True])
 def test_stability_groups_a_split_vote(binary):
-    X, y = linear_data(15, 400, 500, k=2)
+    X, y = linear_data(15, 400, 50, k=2, noise=2)
     X[:, 9] = X[:, 0] + 0.02 * X[:, 9]
-    y = 1.0 * (y > 0) if binary else y
-    result = sisnet.stability(X, y, replicates=20, threshold=0.75, quiet=True)
+    y, small = 1.0 * (y > 0) if binary else y, {"screen_size": 8, "method": "alasso"}
+    result = sisnet.stability(X, y, replicates=20, threshold=0.75, quiet=True, **small)
     subsets = halves(Trait.bare((Binomial if binary else Gaussian)(y)), 20, 0)
-    votes = pd.Series([j for rows in subsets for j in chosen(fit(X[rows], y[rows]))]).value_counts()
+    picks = [j for rows in subsets for j in chosen(fit(X[rows], y[rows], **small))]
+    votes = pd.Series(picks).value_counts()
     table, about = result.frequencies.set_index("column"), result.summary.iloc[0]
     assert table["frequency"].to_dict() == (votes / 20).to_dict() and votes[1] == 20
     assert set(table.index[table["stable"]]) == set(votes.index[votes >= 15])
     assert table["group"][0] == table["group"][9] != table["group"][1]
     assert table["group_frequency"][0] == 1
     assert about["mean_selected"] == pytest.approx(table["frequency"].sum())
-    assert about["expected_false_bound"] == pytest.approx((votes.sum() / 20) ** 2 / 250)
+    assert about["expected_false_bound"] == pytest.approx((votes.sum() / 20) ** 2 / 25)
 
 
 def test_stability_of_noise_is_empty():

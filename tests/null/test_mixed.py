@@ -30,7 +30,7 @@ def study(tmp_path_factory):
     table["ill"] = 1 * (table["y"] > table["y"].quantile(0.6))
     prefix = tmp_path_factory.mktemp("related") / "r"
     write_bed(prefix, X, chromosome=1 + np.arange(P) // 600)
-    sisnet.convert(prefix, f"{prefix}.zarr", chunk_size=100, quiet=True)
+    sisnet.convert(prefix, f"{prefix}.zarr", chunk_size=500, quiet=True)
     return X, table, prefix
 
 

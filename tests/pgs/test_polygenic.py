@@ -138,9 +138,10 @@ def test_probabilities_are_calibrated(X, bed, solver):
     assert abs(np.mean(gaps)) < 0.03
 
 
-def test_floats_in_any_units_give_the_score_of_the_same_genotypes(X, bed, solver):
+def test_floats_in_any_units_give_the_score_of_the_same_genotypes(X, bed, solver, monkeypatch):
     y, units = trait(X, 5, 40), np.geomspace(1e-3, 1e3, P)
     packed = predictions(fit(bed, y[:N]), X)
+    monkeypatch.setattr(base, "BLOCK_BYTES", 32 * base.BLOCK_BYTES)  # as many predictors to a block
     floats = predictions(fit((X[:N] + 50) * units, y[:N]), (X + 50) * units)
     assert np.std(packed - floats) < 0.1 * packed.std()
 

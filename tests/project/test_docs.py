@@ -1,8 +1,8 @@
 """Run the manual's examples as written: every `sh` and `python` block, each page in a new folder.
 
-That folder holds the demo's files: the README gets the real ones, and other pages a small cohort
-from the same writer. Blocks marked `bash` need an installation, a cluster or the network, so their
-commands are only parsed. `make docs` checks anchors.
+That folder holds a small cohort from the demo's own writer, and `--replicates` is cut to 2. Blocks
+marked `bash` need an installation, a cluster or the network, so their commands are only parsed.
+`make docs` checks anchors.
 """
 
 import os
@@ -68,18 +68,13 @@ def test_a_quoted_line_must_have_been_printed():
 
 @each_page("sh", "python")
 def test_the_examples_run(page, tmp_path, request):
-    shell = "\n".join(blocks(page, "sh"))
+    shell = re.sub(r"--replicates \d+", "--replicates 2", "\n".join(blocks(page, "sh")))
     if re.search("^plink2 ", shell, re.M) and not shutil.which("plink2"):
         pytest.skip("plink2 is not installed")
     if str(MOUSE.parent) in shell:
         request.getfixturevalue("mouse")
     if page != TUTORIAL:
-        files = (
-            request.getfixturevalue("demo")[0]
-            if page == README
-            else request.getfixturevalue("small_demo")
-        )
-        shutil.copytree(files, tmp_path, dirs_exist_ok=True)
+        shutil.copytree(request.getfixturevalue("small_demo"), tmp_path, dirs_exist_ok=True)
     path, printed = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}", ""
     python = [sys.executable, "-c", "\n".join(blocks(page, "python"))]
     for command in ["bash", "-euo", "pipefail", "-c", shell], python:

@@ -1,4 +1,4 @@
-import itertools
+import ast
 import os
 import re
 import shutil
@@ -7,10 +7,13 @@ import sys
 import tarfile
 import tomllib
 import zipfile
+from typing import ClassVar
 
 from helpers import ROOT
 
 import sisnet
+from sisnet.families import family_named
+from sisnet.families.base import Family
 from sisnet.options import FAMILIES
 
 FOLDERS = {"pipeline": "sisnet", "solvers": "sisnet/solvers", "screening": "sisnet/screening"}
@@ -46,13 +49,46 @@ def test_advice_to_install_names_each_extra_that_all_holds():
     assert everything == f"sisnet[{','.join(sorted(advised))}]"
 
 
-def test_only_a_family_s_own_file_knows_it():
-    """The classifier and the help texts name the families that they offer."""
-    fronts = {"options.py", "estimators.py", "api.py"}
-    for folder, family in itertools.product(FOLDERS, FAMILIES):
-        for path in (ROOT / folder).rglob("*.py"):
-            asks = re.search(rf"""(["']|(?<!rng)\.){family}\b""", path.read_text(), re.IGNORECASE)
-            assert not asks or path.name in {f"{family}.py", *fronts}, path
+def outside_the_families():
+    """Each source file's path and syntax tree."""
+    for path in (path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py")):
+        if path.parent.name != "families":
+            yield str(path.relative_to(ROOT)), ast.parse(path.read_text())
+
+
+def named_families(tree):
+    """By a string, an import or a class, however it is reached."""
+    classes = {family_named(name).__name__: name for name in FAMILIES}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Constant) and node.value in FAMILIES:
+            yield node.value
+        elif isinstance(node, ast.ImportFrom) and "families" in (node.module or ""):
+            yield from {*node.module.split("."), *(one.name for one in node.names)} & {*FAMILIES}
+        elif (word := getattr(node, "id", getattr(node, "attr", None))) in classes:
+            yield classes[word]
+
+
+def test_only_the_fronts_name_a_family():
+    for code in "kind == 'cox'", "from ..families import cox", "isinstance(kind, families.Cox)":
+        assert list(named_families(ast.parse(code))) == ["cox"]
+    named = {path: set(named_families(tree)) for path, tree in outside_the_families()}
+    assert {path: names for path, names in named.items() if names} == {
+        "pipeline/options.py": set(FAMILIES),
+        "pipeline/estimators.py": set(FAMILIES),
+        "pipeline/simulation/study.py": {"gaussian"},  # a design is a linear model
+    }
+
+
+def test_no_more_code_asks_for_a_family_s_flags():
+    """A flag singles out a family as well as its name does. Give `Family` a method instead."""
+    flags = {name for name, kind in Family.__annotations__.items() if kind == ClassVar[bool]}
+    asking = [
+        f"{path}:{node.lineno}"
+        for path, tree in outside_the_families()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr in flags
+    ]
+    assert flags and len(asking) <= 24, asking
 
 
 def test_a_skipped_test_fails_in_ci(tmp_path):

@@ -235,16 +235,26 @@ def check_packed_kernels():
         test_long_sums_of_like_terms_stay_within_the_screens_margin(k)
 
 
-def checked_apart(prelude="", **variables):
+def check_one_shape():
+    test_products_equal_a_dense_computation(*SHAPES[3], "packed")
+
+
+def checked_apart(prelude="", check=check_packed_kernels, **variables):
     """Run the checks in a new process, and return what it wrote to stderr."""
     paths = f"import sys\nsys.path += {[str(ROOT / 'tests'), str(ROOT / 'tests/screening')]}"
-    script = f"{prelude}\n{paths}\nimport test_kernels\ntest_kernels.check_packed_kernels()"
+    script = f"{prelude}\n{paths}\nimport test_kernels\ntest_kernels.{check.__name__}()"
     environment = os.environ | {name: str(value) for name, value in variables.items()}
     run = subprocess.run(
         [sys.executable, "-c", script], cwd=ROOT / "tests", env=environment, capture_output=True
     )
     assert run.returncode == 0, run.stderr.decode()
     return run.stderr.decode()
+
+
+@pytest.fixture(scope="module")
+def cache(tmp_path_factory):
+    """Kernels are kept by the processor that they target, so the checks can share a folder."""
+    return tmp_path_factory.mktemp("kernels")
 
 
 def checked_with(wanted, cache):
@@ -256,15 +266,15 @@ def checked_with(wanted, cache):
     return checked_apart(prelude, NUMBA_CACHE_DIR=cache, **target)
 
 
-def test_the_kernel_without_avx_agrees(tmp_path):
-    assert "rejected" not in checked_with([], tmp_path)
+def test_the_kernel_without_avx_agrees(cache):
+    assert "rejected" not in checked_with([], cache)
 
 
 @pytest.mark.parametrize(
     "features", ["avx avx2 fma", "avx avx2 fma avx512f", "avx avx2 fma avx512f avx512bw avx512vnni"]
 )
-def test_each_instruction_set_agrees(tmp_path, features):
-    assert "rejected" not in checked_with(features.split(), tmp_path)
+def test_each_instruction_set_agrees(cache, features):
+    assert "rejected" not in checked_with(features.split(), cache)
 
 
 @pytest.mark.parametrize(
@@ -277,18 +287,17 @@ def test_each_instruction_set_agrees(tmp_path, features):
     ],
     ids=["invalid IR", "unknown intrinsic", "changed API"],
 )
-def test_rejected_vector_code_falls_back(tmp_path, fault):
+def test_rejected_vector_code_falls_back(cache, fault):
     prelude = f"from sisnet.screening.kernels import simd\nsimd.lanes = lambda: 8\n{fault}"
-    assert "rejected the vector code" in checked_apart(prelude, NUMBA_CACHE_DIR=tmp_path)
+    assert "rejected the vector code" in checked_apart(prelude, NUMBA_CACHE_DIR=cache / "rejected")
 
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     package, ignored = tmp_path / "sisnet", shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(sisnet.__file__).parent, package, ignore=ignored)
-    for folder in "solvers", "screening":
-        (package / folder / "__pycache__").touch()  # a file in the folder's place stops root too
-    blocked = package / "solvers" / "__pycache__"
+    blocked = package / "solvers" / "jit" / "__pycache__"
+    blocked.touch()  # a file in the folder's place stops root too
     places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], blocked)
     prelude = f"import sisnet.solvers\nassert sisnet.__path__ == [{str(package)!r}]"
-    assert "rejected" not in checked_apart(prelude, PYTHONPATH=tmp_path, **places)
+    assert "rejected" not in checked_apart(prelude, check_one_shape, PYTHONPATH=tmp_path, **places)
     assert not list(tmp_path.rglob("sisnet.*-*"))

@@ -2,14 +2,17 @@
 
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import special
 
+from sisnet.solvers.jit import machine_code
 from sisnet.solvers.jit.compiled import strict
 from sisnet.solvers.tails import normal
 
@@ -67,9 +70,16 @@ def test_a_damaged_kernel_is_compiled_again(tmp_path):
         assert python(SOLVE, cache=tmp_path).stdout.split() == [right, "True"]
 
 
-def test_fits_share_a_cold_cache_and_then_start_without_heavy_libraries(cohort, tmp_path):
+def test_fits_share_a_cold_cache_and_then_start_without_heavy_libraries(cli, cohort, tmp_path):
+    """It lacks the kernels of the normal tails. The rest are copied, to save compiling them."""
+    inputs = f"{cohort}.bed", "--pheno", f"{cohort}.pheno", "--no-report"
+    cli("fit", *inputs, "--out", tmp_path / "first")
+    for folder in filter(Path.exists, machine_code._folders()):
+        lacking = shutil.ignore_patterns(f"{normal.__name__}.*", "*.tmp")
+        copy = tmp_path / "cache" / "sisnet" / folder.name
+        shutil.copytree(folder, copy, ignore=lacking, dirs_exist_ok=True)
+
     def fit(name):
-        inputs = f"{cohort}.bed", "--pheno", f"{cohort}.pheno", "--no-report"
         run = python(RUN, "fit", *inputs, "--out", tmp_path / name, cache=tmp_path / "cache")
         return run, (tmp_path / name / "coefficients.tsv").read_text()
 

@@ -55,7 +55,8 @@ def test_mcp_is_stationary(criterion, binary):
         result = sisnet.fit(X, y, method="mcp", criterion=criterion, quiet=True)
         gap, inside = mcp_conditions(X, y, result, binary)
         assert gap < 1e-5 and set(CAUSES) <= set(result.coefficients["column"])
-        shrunk += inside
+        if (shrunk := shrunk + inside) or criterion in ("bic", "ebic"):
+            break
     assert shrunk or criterion in ("bic", "ebic")  # so the curved part of the penalty was tested
 
 

@@ -213,15 +213,17 @@ def test_a_store_on_s3(bucket, cohort, fitted):
 
 @pytest.mark.filterwarnings("ignore::zarr.errors.UnstableSpecificationWarning")
 def test_c_elegans_gives_one_model_from_every_format(reference, bucket, tmp_path):
-    prefix, out = reference / "celegans" / "celegans", tmp_path / "w"
+    """The formats hold a variant every 20 kb, since some are slow to write."""
+    whole, prefix, out = reference / "celegans" / "celegans", tmp_path / "thin", tmp_path / "w"
 
     def fit(source):
-        return sisnet.fit(source, f"{prefix}.pheno", trait="arsenic_pc1", quiet=True)
+        return sisnet.fit(source, f"{whole}.pheno", trait="arsenic_pc1", quiet=True)
 
-    expected = fit(sisnet.convert(prefix, tmp_path / "w.zarr"))
-    table = expected.coefficients
+    table = fit(sisnet.convert(whole, tmp_path / "w.zarr")).coefficients
     locus = table[(table["chrom"] == "2") & table["pos"].between(7.8e6, 8.1e6)]
     assert len(table) <= 3 and len(locus) == 1 and locus["proxies"].iloc[0]
+    tool("plink2", "--bfile", whole, "--bp-space", 20_000, "--make-bed", "--out", prefix)
+    expected = fit(prefix)
     tool("plink2", "--bfile", prefix, "--make-pgen", "--export", "vcf", "bgz", "--out", out)
     tool("bcftools", "index", f"{out}.vcf.gz")
     for chrom in sorted(set(sisnet.open(prefix).feature_table()["chrom"])):
@@ -238,7 +240,6 @@ def test_c_elegans_gives_one_model_from_every_format(reference, bucket, tmp_path
     vcz = vcf_to_zarr(f"{out}.vcf.gz", f"{out}.vcz")
     sisnet.convert(prefix, f"{bucket}/w.zarr")
     sources = [
-        prefix,
         f"{out}.pgen",
         f"{out}.vcf.gz",
         vcz,
@@ -247,7 +248,7 @@ def test_c_elegans_gives_one_model_from_every_format(reference, bucket, tmp_path
     for source in *sources, tmp_path / "chr*.bed", f"{bucket}/w.zarr":
         result = fit(source)
         assert_same_model(result, expected)
-        assert result.coefficients["proxies"].equals(table["proxies"])
+        assert result.coefficients["proxies"].equals(expected.coefficients["proxies"])
 
 
 def table_formats(frame, folder):
