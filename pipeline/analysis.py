@@ -1,10 +1,9 @@
 """One whole run: open the inputs, fit every trait, and write the folder if there is one."""
 
-import os
 import platform
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, fields, replace
 from importlib.metadata import version
 from numbers import Integral
 from pathlib import Path
@@ -23,7 +22,7 @@ from .fitting.batch import Batch
 from .fitting.plans import Task
 from .messages import Messages
 from .null.lmm.grm import kinship_from
-from .options import SECOND_COLUMNS, Options, in_range
+from .options import Options, Request, in_range
 from .records import VARIANT_FIELDS, Input, Names, Run, TraitResult, peak_edges
 from .results import storage, summary
 from .results.result import Result
@@ -42,30 +41,6 @@ from .traits.cohort import Cohort
 from .traits.own_predictor import warn_of_copy
 
 
-@dataclass(frozen=True)
-class Request:
-    """The inputs and outputs of a run. What changes the fit itself is in `Options`."""
-
-    data: Any
-    y: Any = None
-    covariates: Any = None
-    client: Any = None
-    trait: Any = None
-    all_traits: bool = False
-    covar_name: Any = None
-    keep: Any = None
-    kinship: Any = None
-    event: Any = None
-    offset: Any = None
-    transpose: bool = False
-    quiet: bool = False
-    out: str | os.PathLike[str] | None = None
-    overwrite: bool = False
-    report: bool | None = None
-    all_stats: bool = False
-    stats_format: str | None = None
-
-
 def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) -> Result:
     """`task` is fit, screen or stability, and `keywords` are those of its function in `api`."""
     given = {name: value for name, value in keywords.items() if value is not None}
@@ -81,8 +56,7 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         messages.warn("overwrite and report have no effect without out=.")
     for text in options.idle(named, task):
         messages.warn(text)
-    second = {k: value for k in SECOND_COLUMNS if (value := getattr(request, k)) is not None}
-    tables = request.y, request.covariates, request.keep, folds, *second.values()
+    tables = request.y, request.covariates, request.keep, folds, request.event, request.offset
     inputs = Inputs(request.data, *tables, request.kinship)
     with ExitStack() as stack:
         stack.enter_context(announcing(messages.compiling))
@@ -93,18 +67,7 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         data = inputs.add(open_dataset(request.data, messages, request.transpose))
         for note in data.notes:
             messages.note(note)
-        cohort = Cohort(
-            data,
-            request.y,
-            messages,
-            family=options.family,
-            traits=request.trait,
-            all_traits=request.all_traits,
-            covariates=request.covariates,
-            covariate_names=request.covar_name,
-            keep=request.keep,
-            second=second,
-        )
+        cohort = Cohort(data, request, messages, options.family)
         data, options = cohort.data, replace(options, family=cohort.family)
         if options.maf:
             require_dosages(data)

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -160,21 +159,17 @@ class _Estimator(BaseEstimator):
         return X
 
 
-def _apply(coef: np.ndarray, means: np.ndarray, intercept: float, values: Any) -> np.ndarray:
-    values = values.toarray() if hasattr(values, "toarray") else np.asarray(values, float)
-    return np.where(np.isnan(values), means, values) @ coef + intercept
-
-
 def _apply_to_block(values: Any, coef: np.ndarray, means: np.ndarray) -> np.ndarray:
-    return _apply(coef, means, 0.0, values)[:, None]
+    values = values.toarray() if hasattr(values, "toarray") else np.asarray(values, float)
+    return (np.where(np.isnan(values), means, values) @ coef)[:, None]
 
 
-def _apply_to_all(coef: np.ndarray, means: np.ndarray, X: Any) -> Any:
-    """A few columns at a time, so that no copy of X is made whole."""
+def _apply(coef: np.ndarray, means: np.ndarray, X: Any) -> Any:
+    """A few columns at a time, so that X is never copied in full."""
     if not _is_lazy(X):
         X, step = X.tocsc() if hasattr(X, "tocsc") else X, max(_TILE_VALUES // X.shape[0], 1)
-        parts = (slice(start, start + step) for start in range(0, len(coef), step))
-        return sum(_apply(coef[part], means[part], 0.0, X[:, part]) for part in parts)
+        parts = (slice(start, start + step) for start in range(0, len(coef) or 1, step))
+        return sum(_apply_to_block(X[:, part], coef[part], means[part])[:, 0] for part in parts)
     import dask.array as da
 
     weights, centres = (da.from_array(values, (X.chunks[1],)) for values in (coef, means))
@@ -228,16 +223,13 @@ class _Linear(_Estimator):
         """A dask or zarr array gives a lazy dask array."""
         X = self._new_data(X)
         if (coef := getattr(self, "polygenic_coef_", None)) is not None:
-            return _apply_to_all(coef, self._all_means, X) + self.polygenic_intercept_
+            return _apply(coef, self._all_means, X) + self.polygenic_intercept_
         if getattr(self, "kinship", None) is not None:
             _warn(
                 "A fit with kinship= has no polygenic weights, so only the selected predictors "
                 "are used."
             )
-        apply = partial(_apply, self.coef_[self._columns], self._means, self.intercept_)
-        if not _is_lazy(X):
-            return apply(X[:, self._columns])
-        return X[:, self._columns].rechunk({1: -1}).map_blocks(apply, drop_axis=1, meta=np.empty(0))
+        return _apply(self.coef_[self._columns], self._means, X[:, self._columns]) + self.intercept_
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

@@ -1,5 +1,6 @@
 """The options of a fit, shared by the command line, the functions and the estimators."""
 
+import os
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
@@ -29,6 +30,30 @@ RANGES: dict[str, tuple[type, float, float]] = {
     "max_missing": (float, 0, 1),
     "error_rate": (float, 1e-12, 0.5),
 }
+
+
+@dataclass(frozen=True)
+class Request:
+    """The inputs and outputs of a run. What changes the fit itself is in `Options`."""
+
+    data: Any
+    y: Any = None
+    covariates: Any = None
+    client: Any = None
+    trait: Any = None
+    all_traits: bool = False
+    covar_name: Any = None
+    keep: Any = None
+    kinship: Any = None
+    event: Any = None
+    offset: Any = None
+    transpose: bool = False
+    quiet: bool = False
+    out: str | os.PathLike[str] | None = None
+    overwrite: bool = False
+    report: bool | None = None
+    all_stats: bool = False
+    stats_format: str | None = None
 
 
 @dataclass(frozen=True)

@@ -68,9 +68,8 @@ class Probes:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.vectors = self.vectors if self.packed else aligned(self.vectors)
-        self.masks, self.hash_masks = (
-            np.require(m, None, "W") for m in (self.masks, self.hash_masks)
-        )
+        self.masks = np.require(self.masks, None, "W")
+        self.hash_masks = np.require(self.hash_masks, None, "W")
 
     def measure(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Products (vectors, predictors), then means and missing counts (masks, predictors).
@@ -79,12 +78,8 @@ class Probes:
         before it meets a weights vector. A constant one has products of zero and a NaN mean.
         """
         self._check(block)
-        arguments = block.data, self.masks, self.sizes, self.spans, self.vectors
-        if self.packed:
-            return packed.products(*arguments)
-        products, means, missing = dense.products(*arguments)
-        dense.refuse_infinity(block.data, self.masks, means)
-        return products, means, missing
+        kernel = packed.products if self.packed else dense.products
+        return kernel(block.data, self.masks, self.sizes, self.spans, self.vectors)
 
     def fingerprints(self, block: Block, mask: int, which: np.ndarray) -> np.ndarray:
         self._check(block)

@@ -1,7 +1,7 @@
 """From tables to traits: who is in each, how it is coded, and its covariates."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import SisnetError, count, some
 from ..families import family_given, family_named
 from ..messages import Messages
+from ..options import SECOND_COLUMNS, Request
 from ..records import Counts
 from ..sources.base import Dataset
 from ..tables.frames import text_cells
@@ -36,35 +37,25 @@ class Cohort:
     """
 
     def __init__(
-        self,
-        data: Dataset,
-        y: Any,
-        messages: Messages,
-        *,
-        family: str = "auto",
-        traits: str | Sequence[str] | None = None,
-        all_traits: bool = False,
-        covariates: Any = None,
-        covariate_names: str | Sequence[str] | None = None,
-        keep: Any = None,
-        second: Mapping[str, Any] | None = None,
+        self, data: Dataset, request: Request, messages: Messages, family: str = "auto"
     ) -> None:
-        """`second` has what was given for --event or --offset, by the option's name."""
-        self.data, self.messages, self.family = data, messages, family_given(family, second or ())
-        given = next(iter((second or {}).values()), None)
+        y, traits, covariates, keep = request.y, request.trait, request.covariates, request.keep
+        second = {k: value for k in SECOND_COLUMNS if (value := getattr(request, k)) is not None}
+        self.data, self.messages, self.family = data, messages, family_given(family, second)
+        given = next(iter(second.values()), None)
         own = data.phenotypes() if y is None else None
         if y is None and own is None:
             raise SisnetError(
                 f"{data.location} holds no phenotype. Give one with --pheno (y, in Python)."
             )
-        every = all_traits or (given is not None and not traits)
+        every = request.all_traits or (given is not None and not traits)
         wanted = None if every else [*names_of(traits), *names_among(given)]
         self.table = own or as_table(y, "y", data.samples, messages, wanted=wanted)
         kind = None if self.family == "auto" else family_named(self.family)
         if kind and given is None:
             given = paired(kind, self.table, messages)
         apart = mentioned(self.table.names, names_among(given))
-        self.columns = self._choose(names_of(traits), all_traits, own is not None, apart)
+        self.columns = self._choose(names_of(traits), request.all_traits, own is not None, apart)
         self.names = [self.table.names[i] for i in self.columns]
         self.rows = np.arange(data.n_samples) if own else self._align(self.table, self.columns)
         self.second_columns: dict[str, TableColumn] = {}
@@ -77,13 +68,13 @@ class Cohort:
         self.kept = np.ones(data.n_samples, bool) if keep is None else self._kept(keep)
         self.covariates: dict[str, np.ndarray] = {}
         if covariates is not None:
-            chosen, in_use = names_of(covariate_names), self.kept & (self.rows >= 0)
+            chosen, in_use = names_of(request.covar_name), self.kept & (self.rows >= 0)
             tables = Joined(covariates, "covariate", chosen, data.samples, data.n_samples, messages)
             if not chosen:
                 taken = mentioned(tables.names, names_among(given))
                 tables.names = [name for i, name in enumerate(tables.names) if i not in taken]
             self.covariates = read_covariates(tables, in_use, messages)
-        elif covariate_names:
+        elif request.covar_name:
             raise SisnetError("--covar-name needs a covariate table: give --covar too.")
         if not own:
             self.data = without_traits(data, self.table, self.columns + apart, self.rows, messages)

@@ -67,25 +67,7 @@ def _dot(left: np.ndarray, right: np.ndarray) -> float:
     return total
 
 
-@compiled
-def _measure(
-    unit: np.ndarray, column: np.ndarray, mask: np.ndarray
-) -> tuple[float, int, float, float, float, float]:
-    """Fill `unit` with the centred column, scaled to fit float32.
-
-    Returns the mean, the count present, the origin, the mean's offset from it, the scale of `unit`,
-    and the further scale that gives unit length. The mean is infinite if a value is.
-    """
-    origin = _origin(column, mask)
-    total, spread, seen = _sums(column, mask, origin)
-    offset, varies = total / max(seen, 1), spread > 1e-150
-    mean = np.inf if not spread < 1e150 else origin + offset if varies else np.nan
-    coarse = min(seen / spread, np.finfo(column.dtype).max) if varies else 0.0
-    _centre(unit, column, mask, origin, offset, coarse)
-    return mean, seen, origin, offset, coarse, 1 / np.sqrt(_dot(unit, unit)) if varies else 0.0
-
-
-def refuse_infinity(data: np.ndarray, masks: np.ndarray, means: np.ndarray) -> None:
+def _refuse_infinity(data: np.ndarray, masks: np.ndarray, means: np.ndarray) -> None:
     """Name the value behind the first infinite one of `means`, (masks, predictors)."""
     if np.isinf(means).any():
         mask, feature = np.argwhere(np.isinf(means))[0]
@@ -96,53 +78,60 @@ def refuse_infinity(data: np.ndarray, masks: np.ndarray, means: np.ndarray) -> N
 def products(
     data: np.ndarray, masks: np.ndarray, sizes: np.ndarray, spans: np.ndarray, vectors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """See `Probes.measure`. The mean of a predictor that holds infinity is infinite."""
-    out, unit = np.empty((len(vectors), len(data))), np.empty(data.shape[1], np.float32)
-    means, missing = np.empty((2, len(masks), len(data)))
-    _products(data, masks, sizes, spans, vectors, unit, out, means, missing)
-    return out, means, missing
-
-
-@compiled
-def _products(
-    data: np.ndarray,
-    masks: np.ndarray,
-    sizes: np.ndarray,
-    spans: np.ndarray,
-    vectors: np.ndarray,
-    unit: np.ndarray,
-    out: np.ndarray,
-    means: np.ndarray,
-    missing: np.ndarray,
-) -> None:
-    for j in range(len(data)):
-        for m in range(len(masks)):
-            means[m, j], seen, _, _, _, scale = _measure(unit, data[j], masks[m])
-            missing[m, j] = sizes[m] - seen
-            for k in range(spans[m, 0], spans[m, 2]):
-                if k == spans[m, 1]:
-                    scale *= scale
-                    for i in range(len(unit)):
-                        unit[i] *= unit[i]
-                out[k, j] = scale * _dot(unit, vectors[k])
-
-
-@compiled
-def _measure_all(data: np.ndarray, mask: np.ndarray, unit: np.ndarray, out: np.ndarray) -> None:
-    for j in range(len(data)):
-        out[0, j], out[1, j], out[2, j], out[3, j], coarse, fine = _measure(unit, data[j], mask)
-        out[4, j] = coarse * fine
+    """See `Probes.measure`."""
+    out, moments = _measure(data, masks, spans, vectors)
+    return out, moments[0], sizes[:, None] - moments[1]
 
 
 def standardise(
     data: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Means, missing counts and scales over `rows`, then the means as origins and offsets."""
-    mask, out = np.zeros(data.shape[1], np.uint8), np.empty((5, len(data)))
-    mask[rows] = 1
-    _measure_all(data, mask, np.empty(len(mask), np.float32), out)
-    refuse_infinity(data, mask[None], out[:1])
+    masks, vectors = np.zeros((1, data.shape[1]), np.uint8), np.empty((0, 0), np.float32)
+    masks[0, rows] = 1
+    out = _measure(data, masks, np.zeros((1, 3), np.int64), vectors)[1][:, 0]
     return out[0], len(rows) - out[1].astype(np.int64), out[4], out[2:4].astype(data.dtype)
+
+
+def _measure(
+    data: np.ndarray, masks: np.ndarray, spans: np.ndarray, vectors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The products; and (5, masks, predictors): the mean, the count present, the origin, the
+    mean's offset from it, and the scale that gives unit length.
+    """
+    out, moments = np.empty((len(vectors), len(data))), np.empty((5, len(masks), len(data)))
+    _products(data, masks, spans, vectors, np.empty(data.shape[1], np.float32), out, moments)
+    _refuse_infinity(data, masks, moments[0])
+    return out, moments
+
+
+@compiled
+def _products(
+    data: np.ndarray,
+    masks: np.ndarray,
+    spans: np.ndarray,
+    vectors: np.ndarray,
+    unit: np.ndarray,
+    out: np.ndarray,
+    moments: np.ndarray,
+) -> None:
+    """`unit` takes the centred column, scaled to fit float32. A mean is infinite if a value is."""
+    for j in range(len(data)):
+        for m in range(len(masks)):
+            origin = _origin(data[j], masks[m])
+            total, spread, seen = _sums(data[j], masks[m], origin)
+            offset, varies = total / max(seen, 1), spread > 1e-150
+            mean = np.inf if not spread < 1e150 else origin + offset if varies else np.nan
+            coarse = min(seen / spread, np.finfo(data.dtype).max) if varies else 0.0
+            _centre(unit, data[j], masks[m], origin, offset, coarse)
+            scale, own = 1 / np.sqrt(_dot(unit, unit)) if varies else 0.0, moments[:, m, j]
+            own[0], own[1], own[2], own[3], own[4] = mean, seen, origin, offset, coarse * scale
+            for k in range(spans[m, 0], spans[m, 2]):
+                if k == spans[m, 1]:
+                    scale *= scale
+                    for i in range(len(unit)):
+                        unit[i] *= unit[i]
+                out[k, j] = scale * _dot(unit, vectors[k])
 
 
 @compiled

@@ -7,6 +7,7 @@ from helpers import matrix
 
 import sisnet
 from sisnet.messages import Messages
+from sisnet.options import Request
 from sisnet.runs.memory import Capacity
 from sisnet.sources.arrays.matrices import Array
 from sisnet.tables.table import Samples
@@ -24,7 +25,7 @@ DATES = pd.date_range("2026-12-01", periods=N, freq="3D")
 def covariate(tmp_path, cells, name="c", **options):
     pd.DataFrame({name: list(cells)}, pd.Index(IDS, name="id")).to_csv(tmp_path / "c.csv")
     messages = Messages(quiet=True)
-    cohort = Cohort(DATA, Y, messages, covariates=tmp_path / "c.csv", **options)
+    cohort = Cohort(DATA, Request(DATA, Y, covariates=tmp_path / "c.csv", **options), messages)
     notes = [note for note in messages.notes if "matched" not in note]
     return cohort.covariates[name], " ".join(notes)
 
@@ -78,7 +79,7 @@ def test_none_is_a_level_of_a_covariate(tmp_path):
     values, notes = covariate(tmp_path, ["None", "Statin", "NONE", "NA"] * 15)
     assert list(values[:4]) == ["None", "Statin", "", ""]
     assert "'None' in 'c' (15 rows) is read as a level" in notes and "'NONE'" in notes
-    cohort = Cohort(DATA, Y, Messages(quiet=True), covariates=["a", "b", None] * 20)
+    cohort = Cohort(DATA, Request(DATA, Y, covariates=["a", "b", None] * 20), Messages(quiet=True))
     assert list(cohort.covariates["covariate"][:3]) == ["a", "b", ""]
 
 
@@ -91,7 +92,10 @@ def test_the_samples_in_use_decide_a_type(tmp_path):
     values, _ = covariate(tmp_path, ["withdrawn"] * 40 + list(Y[40:]), keep=IDS[40:])
     assert list(values[40:]) == list(Y[40:])
     messages, y = Messages(quiet=True), ["1.5"] * 40 + ["case", "control"] * 10
-    assert Cohort(DATA, y, messages, keep=IDS[40:]).trait("y", messages).response.name == "binomial"
+    assert (
+        Cohort(DATA, Request(DATA, y, keep=IDS[40:]), messages).trait("y", messages).response.name
+        == "binomial"
+    )
 
 
 @pytest.mark.parametrize(("code", "missing"), [(-9, True), (-999, True), (-1, False), (9, False)])

@@ -8,6 +8,7 @@ from helpers import matrix, read_tsv, write_bed
 
 import sisnet
 from sisnet.messages import Messages
+from sisnet.options import Request
 from sisnet.sources.arrays.matrices import Array
 from sisnet.tables.table import Samples
 from sisnet.traits.cohort import Cohort
@@ -22,11 +23,12 @@ PEDIGREE = Samples(NUMBERS, FAMILIES)
 
 def cohort_of(y, samples=PEDIGREE, **options):
     messages = Messages(quiet=True)
-    return Cohort(Array(np.zeros((N, 1)), "X", samples), y, messages, **options), messages
+    data = Array(np.zeros((N, 1)), "X", samples)
+    return Cohort(data, Request(data, y, **options), messages), messages
 
 
 def joined(y, samples=PEDIGREE, name="y"):
-    cohort, messages = cohort_of(y, samples, traits=name)
+    cohort, messages = cohort_of(y, samples, trait=name)
     trait, found = cohort.trait(cohort.names[0], messages), np.full(N, np.nan)
     found[trait.rows] = trait.response.y
     return found
@@ -245,7 +247,7 @@ def test_tables_that_share_a_covariate_must_agree():
 def test_only_the_wanted_columns_of_a_wide_table_are_held(tmp_path):
     frame = pd.DataFrame(RNG.integers(0, 9, (N, 300)), WORDS).add_prefix("t")
     frame.to_csv(tmp_path / "t.csv")
-    cohort, messages = cohort_of(tmp_path / "t.csv", Samples(WORDS), traits="t200")
+    cohort, messages = cohort_of(tmp_path / "t.csv", Samples(WORDS), trait="t200")
     (tmp_path / "t.csv").rename(tmp_path / "away.csv")
     np.testing.assert_array_equal(cohort.table.values(200, messages), frame["t200"])
     with pytest.raises(sisnet.SisnetError, match="no such file"):

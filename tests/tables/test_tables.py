@@ -7,6 +7,7 @@ from helpers import matrix
 
 import sisnet
 from sisnet.messages import Messages
+from sisnet.options import Request
 from sisnet.sources.arrays.matrices import Array
 from sisnet.tables.table import Samples
 from sisnet.traits.cohort import Cohort
@@ -25,7 +26,8 @@ def read(tmp_path, content, samples=None, **options):
     path, messages = tmp_path / "t.txt", Messages(quiet=True)
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     samples = samples or Samples(IDS, ["0"] * 8)
-    cohort = Cohort(Array(np.zeros((len(samples), 1)), "X", samples), path, messages, **options)
+    data = Array(np.zeros((len(samples), 1)), "X", samples)
+    cohort = Cohort(data, Request(data, path, **options), messages)
     trait, y = cohort.trait(cohort.names[0], messages), np.full(len(samples), np.nan)
     y[trait.rows] = trait.response.y
     return y, trait, " ".join(messages.notes)
