@@ -181,3 +181,11 @@ def test_a_rare_variant_s_tail_is_near_the_permutation_tail():
         exact = np.mean(residual[draws].sum(axis=1) >= residual[carriers].sum())
         assert stats.chi2.sf(tests.nominal[0], 1) < exact / 100
         assert exact / 2 < stats.chi2.sf(tests.true[0], 1) < 5 * exact
+
+
+def test_the_noise_of_counts_is_that_of_a_log_normal_as_variable():
+    """It is what a count's heritability is a share beside."""
+    y = counts(8, np.full(5000, 1.5), 0.6)
+    noise = Poisson(y).widened(np.full(5000, np.log(y.mean())), 1).noise_variance()
+    like = stats.lognorm(np.sqrt(noise))
+    assert like.std() / like.mean() == pytest.approx(y.std(ddof=1) / y.mean(), rel=1e-3)
