@@ -125,6 +125,7 @@ def test_a_full_disk_is_explained_and_the_run_can_be_repeated(cli, cohort, tmp_p
 
 
 def test_a_log_gets_a_line_of_progress_now_and_then(capsys, monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # the notebooks' tests load it
     clock = iter([0, 4, 11, 12, 25])
     monkeypatch.setattr("sisnet.messages.time", SimpleNamespace(monotonic=lambda: next(clock)))
     with Messages().progress("Solving", 4, "fits") as advance:

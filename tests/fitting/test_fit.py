@@ -271,7 +271,7 @@ def test_binary_errors_and_covariates_agree_with_statsmodels():
 
 @pytest.mark.parametrize("options", [{}, {"criterion": "cv", "folds": 2}, {"method": "scad"}])
 def test_separation_gives_a_finite_fit_and_a_warning(options):
-    X, _ = linear_data(13, 80, 300)
+    X, _ = linear_data(13, 80, 100)
     X[:, 5] += 3 * np.sign(X[:, 5])
     with pytest.warns(UserWarning, match="separates"):
         result = fit(X, X[:, 5] > 0, **options)

@@ -146,9 +146,10 @@ def test_floats_in_any_units_give_the_score_of_the_same_genotypes(X, bed, solver
     assert np.std(packed - floats) < 0.1 * packed.std()
 
 
-def test_a_batch_on_a_cluster_gives_each_trait_its_own_score(X, bed, solver, request):
+def test_a_batch_on_a_cluster_gives_each_trait_its_own_score(X, bed, solver, request, monkeypatch):
     table = pd.DataFrame({"a": trait(X, 6, 30)[:N], "b": trait(X, 7, P)[:N]})
     table.loc[:40, "b"] = np.nan
+    monkeypatch.setattr(base, "BLOCK_BYTES", 1 << 15)
     alone = [predictions(fit(bed, table[name].to_numpy()), X) for name in table]
     together = fit(bed, table, client=request.getfixturevalue("client"))
     for i, expected in enumerate(alone):

@@ -289,7 +289,9 @@ def test_each_instruction_set_agrees(cache, features):
 )
 def test_rejected_vector_code_falls_back(cache, fault):
     prelude = f"from sisnet.screening.kernels import simd\nsimd.lanes = lambda: 8\n{fault}"
-    assert "rejected the vector code" in checked_apart(prelude, NUMBA_CACHE_DIR=cache / "rejected")
+    check = check_packed_kernels if "llvm.gone" in fault else check_one_shape  # one for all kernels
+    printed = checked_apart(prelude, check, NUMBA_CACHE_DIR=cache / "rejected")
+    assert "rejected the vector code" in printed
 
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):

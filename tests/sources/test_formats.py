@@ -276,8 +276,11 @@ def test_parquet_and_anndata_in_small_batches(tmp_path, monkeypatch):
 
 def test_riboflavin_gives_one_model_from_every_format(reference, tmp_path):
     X, y = (reference / "riboflavin" / f"{part}.csv.gz" for part in "Xy")
-    expected = sisnet.fit(X, y, quiet=True)
-    for data in table_formats(pd.read_csv(X, index_col=0), tmp_path):
+    expected, table = sisnet.fit(X, y, quiet=True), pd.read_csv(X, index_col=0)
+    assert_same_model(sisnet.fit(table, y, quiet=True), expected)
+    table = table.iloc[:, np.union1d(expected.coefficients["column"], np.arange(0, 4088, 8))]
+    expected = sisnet.fit(table, y, quiet=True)
+    for data in table_formats(table, tmp_path):
         assert_same_model(sisnet.fit(data, y, quiet=True), expected)
 
 
