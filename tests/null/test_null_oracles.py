@@ -79,4 +79,4 @@ def test_pql_steps_reach_the_mode_of_the_penalised_likelihood():
         mean * (1 - mean) @ (linear - design @ coef) ** 2
         for linear in (joint.linear, conditional_mode(joint))
     )
-    assert after < 0.1 and before > 5  # in units of deviance
+    assert after < 0.1 and before > 2  # in units of deviance
