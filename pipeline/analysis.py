@@ -4,6 +4,7 @@ import platform
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict, fields, replace
+from functools import partial
 from importlib.metadata import version
 from numbers import Integral
 from pathlib import Path
@@ -15,13 +16,16 @@ from xxhash import xxh3_64_hexdigest
 
 from ._version import __version__
 from .association.marginal import marginal_tests
+from .association.spool import Spool
 from .engine.engine import Engine
 from .errors import SisnetError
 from .families import family_named
 from .fitting.batch import Batch
+from .fitting.mixed import mixed_screen
 from .fitting.plans import Task
 from .messages import Messages
 from .null.lmm.grm import kinship_from
+from .null.lmm.model import MixedModel
 from .options import Options, Request, in_range
 from .records import VARIANT_FIELDS, Input, Names, Run, TraitResult, peak_edges
 from .results import storage, summary
@@ -85,7 +89,8 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         weights, solving = WeightStore(output.pieces / NAME if output else None), task != "screen"
         batch = Batch(engine, cohort.names, cohort.trait, options, solving, kinship, weights)
         report = bool(output) and (task != "screen" if request.report is None else request.report)
-        models = tuple(batch.run(Task(task, data, settings, groups)))
+        spool = Spool(engine.saved, data.n_features) if all_stats else None
+        models = tuple(batch.run(Task(task, data, settings, groups, spool=spool)))
         for name in sorted(
             named.intersection(*(family_named(m.family).idle_options for m in models))
         ):
@@ -105,8 +110,8 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         ids = sample_ids(data) if task == "fit" else None
         run = Run(*about, tuple(messages.notes), batch.failures, models, names, ids)
         if output:
-            if all_stats:
-                _write_statistics(batch, run, output.staging, request.stats_format or "tsv")
+            if spool:
+                _write_statistics(batch, run, spool, output.staging, request.stats_format or "tsv")
             weights.copy(models, output.staging / NAME, link=True)
             storage.write_folder(output.staging, run, report)
     return Result(run, inputs, request.out, None if output else weights)
@@ -170,10 +175,20 @@ def _names(models: tuple[TraitResult, ...], data: Dataset) -> Names:
     return Names(columns, named | {k: features[k] for k in VARIANT_FIELDS if k in features})
 
 
-def _write_statistics(batch: Batch, run: Run, folder: Path, kind: str) -> None:
+def _write_statistics(batch: Batch, run: Run, spool: Spool, folder: Path, kind: str) -> None:
+    """A mixed model has made its tests already, unless it finished in a run that wanted none."""
+    engine, data = batch.engine, batch.engine.data
     with statistics_writer(folder, kind, run.input.variants) as write:
-        for model in run.traits:
-            null = batch.null_model(model.trait, Messages(quiet=True))
-            assert model.screen is not None
-            for columns, values in marginal_tests(batch.engine, null, model.screen.column):
-                write(model.trait, batch.engine.data.features(columns), values)
+
+        def emit(trait: str, start: int, values: np.ndarray) -> None:
+            write(trait, data.features(start + np.arange(values.shape[1])), values)
+
+        for name in (model.trait for model in run.traits):
+            null = batch.null_model(name, Messages(quiet=True))
+            if spool.holds(name):
+                for start, values in spool.read(name):
+                    emit(name, start, values)
+            elif isinstance(null, MixedModel):
+                engine.run(mixed_screen(null, data, partial(emit, name)))
+            else:
+                engine.run(marginal_tests(null, data, partial(emit, name)))

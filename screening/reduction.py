@@ -19,10 +19,7 @@ class Reduction:
 
     A binary tree joins the tasks by `merge`, in an order that only the data decides.
 
-    Visits with the same `key` give the same arrays, so they are computed once, and saved.
-
-    With `chains`, the tasks make at most that many runs of neighbours. Within a run each starts
-    from what the last one left, which `fold` must not change in place.
+    Those with the same `key` give the same arrays, so they are computed once, and saved.
     """
 
     fold: Callable[[Any, Block, int], Any]
@@ -31,7 +28,6 @@ class Reduction:
     spans: np.ndarray | None = None  # (k, 2) first and stop columns; None is all
     key: str | None = None
     source: Any = None  # other data than the run's own
-    chains: int = 0
 
     def meets(self, start: int, stop: int) -> bool:
         spans = self.spans
@@ -47,7 +43,7 @@ def within(spans: np.ndarray, start: int, size: int) -> np.ndarray:
 def _read(
     origin: BlockSource | Block, start: int, stop: int, reductions: list[Reduction]
 ) -> tuple[int, Block]:
-    """A block and its first column; or just the part that the visits' spans reach."""
+    """A block and its first column; or just the part that their spans reach."""
     spans = [reduction.spans for reduction in reductions if reduction.spans is not None]
     if len(spans) == len(reductions) and not isinstance(origin, Block):
         inside = np.concatenate(spans).clip(start, stop)
@@ -63,9 +59,8 @@ def _fold(
     origin: BlockSource | Block,
     edges: np.ndarray,
     reductions: Sequence[Reduction],
-    *before: list[Any],
 ) -> list[Any]:
-    states: list[Any] = list(*before) or [None] * len(reductions)
+    states: list[Any] = [None] * len(reductions)
     for i in range(len(edges) - 1):
         wanted = [
             j for j, reduction in enumerate(reductions) if reduction.meets(edges[i], edges[i + 1])
@@ -93,22 +88,19 @@ def _merge(reductions: Sequence[Reduction], left: list[Any], right: list[Any]) -
 def _finish(reductions: Sequence[Reduction], position: int, states: list[Any]) -> Any:
     try:
         return reductions[position].finish(states[position])
-    except ValueError as error:  # of one visit, which must not stop the others
+    except ValueError as error:  # of one of them, which must not stop the others
         return error
 
 
 def reduction_graph(layout: Layout, reductions: Sequence[Reduction]) -> tuple[Graph, list[TaskRef]]:
-    """One output a visit. They share the reading of each block, and must have the same `chains`."""
+    """One output for each. They share the reading of each block."""
     graph, origin = layout.new_graph()
-    shared, level = graph.share("visits", tuple(reductions)), []
-    n_runs = min(reductions[0].chains or layout.n_tasks, layout.n_tasks)
-    for run in np.array_split(np.arange(layout.n_tasks), n_runs):
-        last: list[TaskRef] = []
-        for task in run.tolist():
-            edges = layout.task_edges(task)
-            if any(reduction.meets(edges[0], edges[-1]) for reduction in reductions):
-                last = [graph.add("visit", _fold, origin(task), edges, shared, *last)]
-        level += last
+    shared = graph.share("reductions", tuple(reductions))
+    level = [
+        graph.add("fold", _fold, origin(task), edges, shared)
+        for task, edges in enumerate(map(layout.task_edges, range(layout.n_tasks)))
+        if any(reduction.meets(edges[0], edges[-1]) for reduction in reductions)
+    ]
     while len(level) > 1:
         pairs = zip(level[::2], level[1::2], strict=False)
         level = [graph.add("sum", _merge, shared, *pair) for pair in pairs] + level[

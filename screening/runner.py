@@ -1,10 +1,7 @@
 """Run a Dask graph on threads or on a cluster, and hand over results as they finish."""
 
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
 from typing import Any
 from uuid import uuid4
 
@@ -12,29 +9,8 @@ from dask.local import get_sync
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.threaded import get
-from threadpoolctl import ThreadpoolController
 
-_blas_lock = threading.Lock()
-_blas_users: list[Any] = []
-
-
-@cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextmanager
-def single_blas_thread() -> Iterator[None]:
-    """The limit is process-wide, so the first task in sets it and the last one out lifts it."""
-    with _blas_lock:
-        _blas_users.append(None if _blas_users else _blas().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            limit = _blas_users.pop()
-            if limit is not None:
-                limit.restore_original_limits()
+from ..solvers.threads import single_blas_thread
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:

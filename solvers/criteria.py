@@ -24,11 +24,15 @@ class Criterion:
     name: str
     n: int
     n_candidates: int
+    least_size: int = 0  # a smaller model is charged as if it had one more than this
 
     def __call__(
         self, problem: Problem, loss: np.ndarray, support: np.ndarray, df: np.ndarray | None = None
     ) -> np.ndarray:
         df = support if df is None else df
+        if self.least_size:
+            short = support < self.least_size
+            df, support = (np.where(short, self.least_size + 1, v) for v in (df, support))
         if self.name == "gcv":
             return self.n * (np.log(loss) - 2 * np.log(np.maximum(1 - df / self.n, 1e-9)))
         value = problem.deviance(loss, self.n) + df * (2.0 if self.name == "aic" else log(self.n))

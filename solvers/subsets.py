@@ -5,9 +5,9 @@ A predictor's gain is its likelihood-ratio statistic, with Bartlett's (1937) cor
     -(df - k - 1.5) log(1 - r^2)        r: its partial correlation, given the k members
 """
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,6 +16,25 @@ PAIRED = 300  # predictors among which pairs are tried
 CORRELATED = 0.05  # r2 from which two members are moved, and averaged over, together
 TIE = 1e-6
 Threshold = Callable[[int], float]  # what one more must gain, given so many members
+DENSE_VALUES = 40_000_000  # of predictors, that may be held at once
+
+
+class Rows(Protocol):
+    """An array, or what makes its rows when they are asked for."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, which: Any) -> np.ndarray: ...
+
+
+def in_runs(rows: Rows, n_samples: int, which: Any = None) -> Iterator[np.ndarray]:
+    """The rows, or some of them, as many at a time as may be held."""
+    if isinstance(rows, np.ndarray):
+        yield rows if which is None else rows[which]
+        return
+    which, step = np.arange(len(rows)) if which is None else which, DENSE_VALUES // n_samples + 1
+    for first in range(0, len(which), step):
+        yield rows[which[first : first + step]]
 
 
 class _Given(NamedTuple):
@@ -37,14 +56,16 @@ class Regression:
 
     def __init__(
         self,
-        features: np.ndarray,
+        features: Rows,
         response: np.ndarray,
         df: float | None,
         held: np.ndarray | None = None,
     ) -> None:
         self.features, self.df, self.rss = features, df, float(response @ response)
         self.held = held = np.empty((0, len(features))) if held is None else held
-        self.cov, whole = features @ response, np.einsum("ij,ij->i", features, features)
+        self.n_samples = len(response)
+        runs = in_runs(features, self.n_samples)
+        self.cov, whole = np.hstack([[x @ response, np.einsum("ij,ij->i", x, x)] for x in runs])
         self.squares = np.maximum(whole - np.einsum("ij,ij->j", held, held), 1e-30 * whole)
         self.allowed = self.squares > COLLINEAR * whole
         self._rows: dict[int, np.ndarray] = {}
@@ -52,20 +73,24 @@ class Regression:
 
     @cached_property
     def _whole(self) -> np.ndarray | None:
-        features, held = self.features, self.held
-        return features @ features.T - held.T @ held if len(features) <= PAIRED else None
+        return self._products(None, None) if len(self.cov) <= PAIRED else None
+
+    def products(self, first: Any, second: Any) -> np.ndarray:
+        """A part of the Gram matrix, net of the held terms. None is all predictors."""
+        if self._whole is None:
+            return self._products(first, second)
+        return self._whole[first] if second is None else self._whole[first][:, second]
 
     def _products(self, first: Any, second: Any) -> np.ndarray:
-        if self._whole is not None:
-            return self._whole[first][:, second]
-        features, held = self.features, self.held
-        return features[first] @ features[second].T - held[:, first].T @ held[:, second]
+        runs = partial(in_runs, self.features, self.n_samples)
+        left, right = (self.held if at is None else self.held[:, at] for at in (first, second))
+        return np.block([[a @ b.T for b in runs(second)] for a in runs(first)]) - left.T @ right
 
     def rows(self, members: list[int]) -> np.ndarray:
         if self._whole is not None:
             return self._whole[members]
         if new := [j for j in members if j not in self._rows]:
-            self._rows.update(zip(new, self._products(new, slice(None)), strict=True))
+            self._rows.update(zip(new, self.products(new, None), strict=True))
         return np.array([self._rows[j] for j in members]).reshape(len(members), len(self.cov))
 
     def r2(self, members: list[int]) -> np.ndarray:
@@ -106,6 +131,19 @@ class Regression:
         usable = self.allowed & (left > COLLINEAR * self.squares)
         return np.where(usable, self._gain(cov**2 / np.maximum(left, 1e-300), rss, size), 0)
 
+    def gain(self, members: list[int]) -> float:
+        """Of the members together."""
+        return float(self._gain(np.array(self.rss - self.given(members).rss), self.rss, 0))
+
+    def independent(self, members: list[int]) -> list[int]:
+        """Without those that the earlier ones all but span."""
+        gram, kept = self.rows(members)[:, members], []
+        for i, member in enumerate(members):
+            if gram[i, i] > 1e-4 * self.squares[member]:
+                gram = gram - np.outer(gram[i], gram[i]) / gram[i, i]
+                kept.append(member)
+        return kept
+
     def additions(self, members: list[int]) -> np.ndarray:
         """Each predictor's gain, given the members."""
         return self._singles(*self.given(members)[:3], len(members))
@@ -123,7 +161,7 @@ class Regression:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each pair's joint gain given `others`, and the determinant of its Gram matrix."""
         cov, left, rss, loadings = self.given(others)
-        cross = self._products(first, second) - loadings[:, first].T @ loadings[:, second]
+        cross = self.products(first, second) - loadings[:, first].T @ loadings[:, second]
         (u, v), (a, b) = (cov[first, None], cov[second]), (left[first, None], left[second])
         determinant = a * b - cross**2
         usable = determinant > COLLINEAR * np.outer(self.squares[first], self.squares[second])

@@ -106,6 +106,14 @@ def linked_genotypes(seed, n, p, rho=0.95, block=20):
     return (latent > 0.3).sum(axis=1).T.astype(float)
 
 
+def cross(seed, n, chromosomes, markers, morgans=0.75):
+    """An F2."""
+    rng = np.random.default_rng(seed)
+    switches = rng.random((2, n, chromosomes, markers)) < morgans / markers
+    switches[..., 0] = rng.random((2, n, chromosomes)) < 0.5
+    return (switches.cumsum(axis=3) % 2).sum(axis=0).reshape(n, -1).astype(float)
+
+
 def survival_times(seed, linear, rounded=True):
     """Times, and whether each is an event. About 40% are censored."""
     rng = np.random.default_rng([seed, 1])

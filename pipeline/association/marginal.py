@@ -1,170 +1,207 @@
-"""Every predictor's marginal test, in float64, a few blocks at a time.
+"""Every predictor's marginal test against one null fit, and what a fit keeps of them.
 
-    chi2 = (x'Py)^2 / (s2 x'Px)        P: from the GRM of the other chromosomes
-
-Leaving one chromosome out (LOCO; Yang et al. 2014) keeps a variant from competing with itself.
+chi2 = (x'Py)^2 / (s2 x'Px)
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.engine import Engine
-from ..engine.plan import Gathered, Plan, Step, ask
+from ..engine.plan import Plan, ask
 from ..null.joint import JointFit, Picks
-from ..null.lmm.grm import GenotypeGRM, MatrixGRM
-from ..null.lmm.model import MixedModel
 from ..null.model import NullModel
 from ..null.reml import RatioGrid
-from ..screening.block import Block, BlockSource
+from ..records import Screen
+from ..screening.block import Block
+from ..screening.candidates import peak_edges, rank, strongest
 from ..screening.columns import Columns
-from ..screening.graph import blocks
-from ..screening.query import Query
-from ..screening.tally import apply_filters
+from ..screening.probes import Probes
+from ..screening.query import Query, combine
+from ..screening.scan import FLOAT32_SHARE
+from ..screening.spans import Reader, SpanTask
+from ..screening.tally import apply_filters, summarise
 from ..solvers.tails.spa import SMALLEST_Z, chi_square_at, log_p
 from ..sources.base import Dataset
-from ..sources.chromosomes import plain
 
-WAVE_FEATURES = 1 << 17
+WAVE_FEATURES = 1 << 17  # whose tests are held before they are written
+TASK_BLOCKS, LEAST_TASKS = 4, 16
 TILE_VALUES = 1 << 21
-MAX_CHROMOSOMES = 64  # beyond this, neighbouring contigs are left out together
-OWN_SOLVES = 14  # strong predictors of a chromosome, where the solver is matrix-free
 COLUMNS = ("correlation", "t", "p", "beta", "se", "neg_log10_p")
-# From unit-length predictors: scores, and what turns each into an effect.
-Scorer = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Emit = Callable[[int, np.ndarray], None]  # a first column, and a row for each of `COLUMNS`
 
 
-def _tests(
-    origin: BlockSource | Block,
-    edges: np.ndarray,
-    span: tuple[int, int],
-    shared: tuple[Query, JointFit, Scorer | None],
-) -> np.ndarray:
-    (query, joint, scorer), parts = shared, [np.empty((len(COLUMNS), 0))]
-    trait, step = joint.trait, max(TILE_VALUES // len(query.rows), 16)
-    for i in np.flatnonzero((edges[:-1] < span[1]) & (edges[1:] > span[0])):
-        [(start, block)] = blocks(origin, edges[i : i + 2])
-        columns = Columns(block.take(slice(max(span[0] - start, 0), span[1] - start)), query.rows)
-        scores, left = columns.scores(query)
+class Tests(NamedTuple):
+    """The strongest predictors' tests, in column order, and a summary of all, as in `Candidates`.
+
+    `corrected` is the score that has the true p-value under the normal tail.
+    """
+
+    column: np.ndarray
+    score: np.ndarray
+    corrected: np.ndarray
+    neg_log10_p: np.ndarray
+    fingerprint: np.ndarray
+    peaks: np.ndarray
+    histogram: np.ndarray
+
+    def screen(self, size: int) -> Screen:
+        """The first of each set of copies."""
+        first = np.sort(np.unique(self.fingerprint, return_index=True)[1])
+        at = first[rank(self.corrected[first])[:size]]
+        return Screen(self.column[at], self.score[at], *self[-2:], self.corrected[at])
+
+
+Tested = tuple[Tests, list[tuple[int, np.ndarray]]]  # with the arguments of `Emit`, if wanted
+
+
+@dataclass(frozen=True)
+class Tester:
+    """It keeps the `query.size` strongest tests, and all that reach the -log10 p of `least`.
+
+    A whole-genome fit that has taken up the share 1 - `kept` of any effect is allowed for.
+    """
+
+    query: Query
+    joint: JointFit
+    n_features: int
+    least: float = np.inf
+    emits: bool = False
+    kept: float = 1.0
+    precise: bool = True  # in float64
+    known: tuple[np.ndarray, ...] = ()  # columns, with what `_rescored` would give for them
+
+    @property
+    def rescores(self) -> bool:
+        """Whether the query's denominators are only close."""
+        coupled = self.joint.trait.response.coupled and self.precise
+        return coupled or len(self.joint.covariance.vectors) > 0
+
+    @cached_property
+    def _grid(self) -> RatioGrid:
+        joint = self.joint
+        return RatioGrid(joint.covariance, joint.reml(joint.df).coordinates, joint.df or 0)
+
+    def _rescored(self, columns: Columns, at: np.ndarray, memo: dict) -> tuple[np.ndarray, ...]:
+        """Scores, and what turns each into an effect; a coupled family's come with none.
+
+        An exact linear model estimates the ratio again with each predictor, as GEMMA does. Unless
+        all are written, that is left out where it cannot show.
+        """
+        joint, covariance = self.joint, self.joint.covariance
+        if not len(covariance.vectors):
+            return joint.exact_scores(columns.decode(at)), np.full(len(at), np.nan)
+        if not covariance.complete or joint.df is None:
+            found = joint.regression(columns.decode(at), [])
+            units = joint.length / np.sqrt(found.squares)
+            return found.cov * units / joint.length**2, units
+        if (key := at.tobytes()) not in memo:
+            memo[key] = columns.decode(at).astype(np.float32) @ covariance.vectors.astype("f4").T
+        white = memo[key] * covariance.shrinkage
+        along = white @ joint.white[0].T
+        left = np.einsum("ij,ij->i", white, white) - np.sum(along @ joint.inverse * along, axis=1)
+        units = joint.length / np.sqrt(left)
+        scores = white @ joint.residual * units / joint.length**2
+        if len(again := np.flatnonzero(self.emits | (scores**2 * joint.df > SMALLEST_Z**2))):
+            scores[again], units[again] = self._grid.scores(memo[key][again].astype(float))
+        return scores, units
+
+    def run(self, blocks: Iterable[tuple[int, Block]]) -> Tested:
+        return self.join([self.test(start, block, {}) for start, block in blocks])
+
+    def join(self, parts: Sequence[Tested]) -> Tested:
+        tests, rows = zip(*parts, strict=True)
+        *columns, peaks, histograms = zip(*tests, strict=True)
+        both = Tests._make([*map(np.concatenate, columns), np.max(peaks, 0), np.sum(histograms, 0)])
+        at = self._keep(both.corrected, both.neg_log10_p, both.fingerprint.take)
+        kept = Tests._make([*(values[at] for values in both[:-2]), *both[-2:]])
+        return kept, [row for own in rows for row in own]
+
+    def _keep(self, corrected: np.ndarray, heights: np.ndarray, hashing: Callable) -> np.ndarray:
+        screened = strongest(corrected, self.query.size, hashing)[0]
+        return np.union1d(screened, np.flatnonzero(heights >= self.least))
+
+    @cached_property
+    def _probes(self) -> dict[bool, Probes]:
+        return {}
+
+    def _scores(self, columns: Columns, probes: Probes) -> tuple[np.ndarray, np.ndarray]:
+        if self.precise and not self.rescores:
+            return columns.scores(self.query)
+        [slot], products = probes.slots, probes.measure(columns.block)[0].astype(float)
+        squares = 1.0 * (columns.lengths > 0) if slot.weights is None else products[slot.weights]
+        scores, share = combine(products[slot.target], squares, products[slot.basis])
+        left = share * squares
+        if len(at := np.flatnonzero((share < FLOAT32_SHARE) & (columns.lengths > 0))):
+            scores[at], left[at] = Columns(columns.block.take(at), columns.rows).scores(self.query)
+        return scores, left
+
+    def test(self, start: int, block: Block, memo: dict) -> Tested:
+        """`memo` keeps rotated predictors for testers with the same eigenvectors."""
+        query, joint, trait = self.query, self.joint, self.joint.trait
+        if block.packed not in self._probes:
+            self._probes[block.packed] = Probes([query], block.n_samples, block.packed)
+        columns, probes = Columns(block, query.rows), self._probes[block.packed]
+        step, (scores, left) = (
+            max(TILE_VALUES // len(query.rows), 16),
+            self._scores(columns, probes),
+        )
         apply_filters(query, scores, columns.means, columns.missing.astype(float))
         with np.errstate(divide="ignore", invalid="ignore"):
             units, used = joint.length / np.sqrt(left), np.flatnonzero(~np.isnan(scores))
-            for at in np.split(used, range(step, len(used), step)) if scorer and len(used) else ():
-                scores[at], units[at] = scorer(columns.decode(at))  # type: ignore[misc]
-            t, logs, beta, se = trait.response.tests(scores, units / columns.lengths, trait.n - 2)
-        z = scores * np.sqrt(joint.df or len(query.rows))
+            for first in range(0, len(used), step) if self.rescores else ():
+                at = used[first : first + step]
+                if self.known:
+                    places = np.searchsorted(self.known[0], start + at)
+                    scores[at], units[at] = (values[places] for values in self.known[1:])
+                else:
+                    scores[at], units[at] = self._rescored(columns, at, memo)
+            units /= self.kept * columns.lengths
+            t, logs, beta, se = trait.response.tests(scores, units, trait.n - 2)
+        z, corrected = scores * np.sqrt(joint.df or len(query.rows)), scores.copy()
         strong = np.flatnonzero(np.abs(z) > SMALLEST_Z)
-        for at in np.split(strong, range(step, len(strong), step)) if joint.irregular else ():
+        for first in range(0, len(strong), step) if joint.irregular else ():
+            at = strong[first : first + step]
             factors = joint.tail_factors(columns.decode(at), z[at])
-            logs[at] = np.where(factors < 1, log_p(chi_square_at(logs[at]) * factors), logs[at])
-        parts.append(np.array([scores, t, np.exp(logs), beta, se, np.abs(logs) / np.log(10)]))
-    return np.hstack(parts)
+            at, factors = at[factors < 1], factors[factors < 1]
+            logs[at] = log_p(chi_square_at(logs[at]) * factors)
+            corrected[at] = trait.response.weakened(scores[at], factors)
+        heights, hashing = np.abs(logs) / np.log(10), partial(probes.fingerprints, block, 0)
+        at = self._keep(corrected, heights, hashing)
+        overview = summarise(corrected, start, peak_edges(self.n_features), len(query.rows))
+        tests = Tests(start + at, scores[at], corrected[at], heights[at], hashing(at), *overview)
+        return tests, [(start, np.array([scores, t, np.exp(logs), beta, se, heights]))] * self.emits
 
 
-def _at_the_null_ratio(joint: JointFit, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    found = joint.regression(values, [])
-    return found.cov / np.sqrt(found.squares) / joint.length, joint.length / np.sqrt(found.squares)
+def _test_span(reader: Reader, tester: Tester, span: tuple[int, int]) -> Tested:
+    return tester.run(reader.span(*span))
 
 
-def _coupled(joint: JointFit, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Such a family's score tests come with no effect."""
-    return joint.exact_scores(values), np.full(len(values), np.nan)
+def span_tasks(tester: Tester, data: Dataset, start: int, stop: int) -> list[SpanTask]:
+    edges = data.boundaries()
+    edges = edges[:: int(np.clip(len(edges) // LEAST_TASKS, 1, TASK_BLOCKS))]
+    cuts = [start, *edges[(edges > start) & (edges < stop)].tolist(), stop]
+    return [SpanTask(_test_span, *span, tester, span) for span in pairwise(cuts)]
 
 
-def _scorer(joint: JointFit) -> Scorer | None:
-    """An exact linear model estimates the ratio again with each predictor, as GEMMA does."""
-    if joint.covariance.spectrum is None:
-        return partial(_coupled, joint) if joint.trait.response.coupled else None
-    if joint.covariance.complete and joint.df is not None:
-        return RatioGrid(joint.covariance, joint.design, joint.response, joint.df).scores
-    return partial(_at_the_null_ratio, joint)
+def run_tests(tester: Tester, tasks: list[SpanTask], emit: Emit | None) -> Plan[Tests]:
+    """Of tasks in column order, which give `Tested`. Those that emit go a few at a time."""
+    found: list[Tested] = []
+    while tasks:
+        ends = np.array([task.stop for task in tasks]) - tasks[0].start
+        size = max(int(np.sum(ends <= WAVE_FEATURES)), LEAST_TASKS) if emit else len(tasks)
+        tests, rows = tester.join(found + (yield from ask(tasks[:size])))
+        if emit:
+            emit(rows[0][0], np.hstack([values for _, values in rows]))
+        found, tasks = [(tests, [])], tasks[size:]
+    return found[0][0]
 
 
-def _chromosome_runs(data: Dataset) -> list[tuple[str, int, int]]:
-    """Each run of columns on one chromosome: its name, and its first and stop columns."""
-    if not data.holds_variants():
-        return [("", 0, data.n_features)]
-    starts: list[tuple[str, int]] = []
-    edges, names = data.map_genome()
-    for name, start in zip(map(plain, names), edges.tolist(), strict=False):
-        if not starts or starts[-1][0] != name:
-            starts.append((name, start))
-    return [(name, a, b) for (name, a), (_, b) in pairwise([*starts, ("", data.n_features)])]
-
-
-def _parts(null: NullModel, data: Dataset) -> Iterator[tuple[NullModel, tuple[int, int]]]:
-    """Runs of columns, each with a null model whose kinship leaves out their chromosomes."""
-    if not isinstance(null, MixedModel) or isinstance(null.kinship, MatrixGRM):
-        if isinstance(null, MixedModel) and isinstance(null.kinship, MatrixGRM):
-            null = replace(null, kinship=replace(null.kinship, for_statistics=True))
-        yield null, (0, data.n_features)
-        return
-    kinship, runs = null.kinship, _chromosome_runs(data)
-    assert isinstance(kinship, GenotypeGRM)
-    theirs, size = runs if kinship.data is data else _chromosome_runs(kinship.data), 1
-    if len(runs) > MAX_CHROMOSOMES:
-        size = -(-len(runs) // (MAX_CHROMOSOMES // 2))
-    for group in (runs[i : i + size] for i in range(0, len(runs), size)):
-        names = {name for name, _, _ in group}
-        spans = np.array([run[1:] for run in theirs if run[0] in names], np.int64).reshape(-1, 2)
-        most = np.diff(spans).sum() > 0.9 * kinship.data.n_features
-        yield (
-            null if most else replace(null, kinship=kinship.without(spans)),
-            (group[0][1], group[-1][2]),
-        )
-
-
-def _fit(null: NullModel, strong: np.ndarray) -> Plan[JointFit]:
-    if isinstance(null, MixedModel) and not null.exact and len(strong):
-        [values] = yield from ask([Step(None, partial(_distinct, null, strong), np.sort(strong))])
-        return (yield from null.fit(Picks.none(null.trait), values))
-    return (yield from null.fit(Picks.none(null.trait)))
-
-
-def _distinct(null: NullModel, strong: np.ndarray, gathered: Gathered) -> np.ndarray:
-    """The strongest predictors that are not correlated with a stronger one."""
-    columns, kept = gathered.columns(null.trait.rows), np.empty((0, len(null.trait.rows)))
-    for at in np.searchsorted(gathered.index, strong):
-        values = columns.decode(np.array([at]))
-        if len(kept) < OWN_SOLVES and np.all((kept @ values[0]) ** 2 < 0.5):
-            kept = np.vstack([kept, values])
-    return kept
-
-
-def marginal_tests(
-    engine: Engine, null: NullModel, strong: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Runs of columns, each with a row for each of `COLUMNS`: NaN for an unused predictor.
-
-    `strong` are the screened columns, the strongest first.
-    """
-    layout, label = engine.layout, f"Testing every predictor for {null.trait.name}"
-    step = max(WAVE_FEATURES * layout.n_tasks // null.n_features, 2 * engine.capacity.threads)
-    whole = (
-        engine.run(_fit(null, strong[:0]))
-        if isinstance(null, MixedModel) and not null.exact
-        else None
-    )
-    with (
-        engine.running(),
-        engine.messages.progress(label, null.n_features, "predictors") as advance,
-    ):
-        for part, (low, high) in _parts(null, engine.data):
-            part = replace(part, like=whole) if whole and isinstance(part, MixedModel) else part
-            joint = engine.run(_fit(part, strong[(strong >= low) & (strong < high)][:200]))
-            edges = map(layout.task_edges, range(layout.n_tasks))
-            tasks = [(i, own) for i, own in enumerate(edges) if own[0] < high and own[-1] > low]
-            inputs = null.first_query(False), joint, _scorer(joint)
-            for first in range(0, len(tasks), step):
-                graph, origin = layout.new_graph()
-                shared, wave = graph.share("null", inputs), tasks[first : first + step]
-                outputs = [
-                    graph.add("test", _tests, origin(i), own, (low, high), shared)
-                    for i, own in wave
-                ]
-                values = np.hstack(engine.runner.compute(graph, outputs))
-                yield max(wave[0][1][0], low) + np.arange(values.shape[1]), values
-                advance(values.shape[1])
+def marginal_tests(null: NullModel, data: Dataset, emit: Emit) -> Plan[Tests]:
+    """With the covariates alone."""
+    joint = yield from null.fit(Picks.none(null.trait))
+    tester = Tester(null.first_query(False), joint, null.n_features, emits=True)
+    return (yield from run_tests(tester, span_tasks(tester, data, 0, null.n_features), emit))

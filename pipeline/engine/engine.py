@@ -19,9 +19,11 @@ from ..screening.candidates import Candidates
 from ..screening.graph import Layout, gather_graph, scan_graph
 from ..screening.query import NotDosagesError, Query
 from ..screening.reduction import Reduction, reduction_graph
-from ..screening.runner import Runner, single_blas_thread
+from ..screening.runner import Runner
 from ..screening.scan import Scan, merge_all
+from ..screening.spans import SpanTask, span_graph
 from ..solvers.jit.compiled import announcing
+from ..solvers.threads import single_blas_thread
 from ..sources.base import Dataset
 from .plan import Gathered, Plan, Step
 
@@ -30,8 +32,13 @@ MAX_HELD, MAX_SAVED = 4 << 10, 256 << 20  # bytes of one reduction's result
 
 
 def _solve(step: Step, index: np.ndarray, candidates: Candidates | None, block: Block) -> Any:
+    return _guarded(step.solve, Gathered(index, block, step, candidates))
+
+
+def _guarded(function: Callable[..., Any], *arguments: Any) -> Any:
+    """One plan's failure must not stop the others."""
     try:
-        return step.solve(Gathered(index, block, step, candidates))
+        return function(*arguments)
     except SisnetError as error:
         return error
     except np.linalg.LinAlgError as error:
@@ -87,23 +94,47 @@ class Engine:
                     steps = plan.send(results)
                 except StopIteration as stop:
                     return stop.value
-                reduced = iter(
-                    self._reduce([step for step in steps if isinstance(step, Reduction)])
-                )
-                waves = self._waves([step for step in steps if isinstance(step, Step)])
-                solved = iter([result for wave in waves if wave for result in self._run_wave(wave)])
-                results = [
-                    next(reduced if isinstance(step, Reduction) else solved) for step in steps
-                ]
+                kinds: dict[type, Callable[[list[Any]], list[Any]]] = {
+                    Reduction: self._reduce,
+                    Step: self._run_steps,
+                    SpanTask: self._run_spans,
+                }
+                done = {
+                    kind: iter(run([step for step in steps if type(step) is kind]))
+                    for kind, run in kinds.items()
+                }
+                results = [next(done[type(step)]) for step in steps]
+
+    def _run_steps(self, steps: list[Step]) -> list[Any]:
+        return [result for wave in self._waves(steps) if wave for result in self._run_wave(wave)]
+
+    def _run_spans(self, tasks: list[SpanTask]) -> list[Any]:
+        if not tasks:
+            return []
+        pools: dict[str | int, list[int]] = {}
+        for i, task in enumerate(tasks):
+            pools.setdefault(task.pool or i, []).append(i)
+        work = []
+        for members in pools.values():
+            task = tasks[members[0]]
+            own = [tasks[i].own for i in members] if task.pool else task.own
+            work.append(replace(task, work=partial(_guarded, task.work), own=own))
+        found, results = [None] * len(work), [None] * len(tasks)
+        with self.messages.progress("Working along the genome", len(work), "parts") as advance:
+            receive = partial(_keep, found, range(len(work)), advance)
+            self.runner.run(*span_graph(self.layout, work), receive)
+        for members, task, result in zip(pools.values(), work, found, strict=True):
+            for place, i in enumerate(members):
+                results[i] = result[place] if task.pool and isinstance(result, list) else result
+        return results
 
     def _reduce(self, reductions: list[Reduction]) -> list[Any]:
         """One pass over each data set that they name."""
         names = [reduction.key or str(i) for i, reduction in enumerate(reductions)]
         distinct = dict(zip(names, reductions, strict=True))
         results = {k: found for k, v in distinct.items() if v.key and (found := self._recall(k))}
-        for kind, source in {(id(v.source), v.chains): v.source for v in reductions}.items():
-            alike = {k: v for k, v in distinct.items() if (id(v.source), v.chains) == kind}
-            todo = {k: v for k, v in alike.items() if k not in results}
+        for source in {id(v.source): v.source for v in reductions}.values():
+            todo = {k: v for k, v in distinct.items() if v.source is source and k not in results}
             if not todo:
                 continue
             if source is not None and id(source) not in self._others:

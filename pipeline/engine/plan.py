@@ -15,6 +15,7 @@ from ..screening.candidates import Candidates, rank
 from ..screening.columns import Columns
 from ..screening.query import Query
 from ..screening.reduction import Reduction
+from ..screening.spans import SpanTask
 
 T = TypeVar("T")
 
@@ -64,10 +65,11 @@ class Step:
     carry: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
 
-Plan = Generator[Sequence[Step | Reduction], list[Any], T]
+Work = Step | Reduction | SpanTask
+Plan = Generator[Sequence[Work], list[Any], T]
 
 
-def ask(steps: Sequence[Step | Reduction]) -> Plan[list[Any]]:
+def ask(steps: Sequence[Work]) -> Plan[list[Any]]:
     """One round. A step's failure is raised here, in the plan that it belongs to."""
     results = yield steps
     for result in results:
@@ -84,6 +86,15 @@ def on_worker(function: Callable[..., T], *arguments: Any) -> Plan[T]:
 
 def _without_data(function: Callable[..., T], arguments: tuple, _: Gathered) -> T:
     return function(*arguments)
+
+
+def at_once(plan: Plan[T]) -> T:
+    """The result of a plan that asks for nothing, so that a task can run it."""
+    try:
+        next(plan)
+    except StopIteration as stop:
+        return stop.value
+    raise RuntimeError("the plan needs the data")
 
 
 def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:

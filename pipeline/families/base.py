@@ -294,6 +294,11 @@ class Family(ABC):
     def gain(scores: np.ndarray) -> np.ndarray:
         """The fall in deviance, for each sample, from a predictor with this score."""
 
+    @staticmethod
+    def weakened(scores: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """The scores whose gains are these factors times as large."""
+        return scores * np.sqrt(factors)
+
     @classmethod
     def chi_square(cls, scores: np.ndarray, n_samples: int, n_covariates: int) -> np.ndarray:
         return n_samples * cls.gain(scores)

@@ -75,6 +75,10 @@ class Gaussian(Family):
     def gain(scores: np.ndarray) -> np.ndarray:
         return -np.log(np.maximum(1 - scores**2, 1e-16))
 
+    @staticmethod
+    def weakened(scores: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        return np.sign(scores) * np.sqrt(-np.expm1(-factors * Gaussian.gain(scores)))
+
     @classmethod
     def chi_square(cls, scores: np.ndarray, n_samples: int, n_covariates: int) -> np.ndarray:
         """-(n - k - 5/2) log(1 - r^2),  given k covariates  (Bartlett 1947)."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,21 +12,33 @@ from ..solvers.jit.compiled import strict
 from ..solvers.tails.normal import Z_975, log_upper_tail, t_975
 
 
-def with_intervals(effects: Effects, joint: JointFit, threshold: float) -> Effects:
-    """From the unpenalised refit of `joint`, which holds the selected predictors.
+class Estimates(NamedTuple):
+    """Unpenalised, in the input's units. The errors are widened from the normal to Student's t."""
+
+    column: np.ndarray
+    coef: np.ndarray
+    errors: np.ndarray
+
+    @classmethod
+    def of(cls, joint: JointFit) -> Self:
+        picks, (coef, errors) = joint.picks, joint.effects
+        stretch = 1 if joint.df is None else t_975(max(joint.df, 1)) / Z_975
+        return cls(picks.column, coef * picks.units, errors * stretch * picks.units)
+
+
+def with_intervals(effects: Effects, estimates: Estimates, threshold: float) -> Effects:
+    """From the unpenalised refit of the selected predictors.
 
     A predictor was selected for a chi-square above `threshold`, which exaggerates a borderline
     effect. So the end nearer zero is that of the interval conditional on passing, where that is
     further out: the mean m at which  P(Z > z | |Z| > cutoff) = 0.025  for Z ~ N(m, 1)  (Lee et al.
     2016).
     """
-    picks, (coef, errors) = joint.picks, joint.effects
-    if joint.df is not None:
-        errors = errors * t_975(max(joint.df, 1)) / Z_975
+    column, coef, errors = estimates
     z = np.abs(coef / errors)
     _lowest_means(z, float(np.sqrt(threshold)), high := np.empty(len(z)))
-    ends = np.sort(np.array([high, z + Z_975]) * np.sign(coef) * errors * picks.units, axis=0)
-    at = np.array([picks.column.tolist().index(column) for column in effects.column], np.intp)
+    ends = np.sort(np.array([high, z + Z_975]) * np.sign(coef) * errors, axis=0)
+    at = np.argsort(column)[np.searchsorted(np.sort(column), effects.column)]
     return replace(effects, ci_low=ends[0, at], ci_high=ends[1, at])
 
 

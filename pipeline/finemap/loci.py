@@ -1,14 +1,16 @@
 """From picks to loci: independent signals, each with a credible set and a conditional test."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.plan import Plan, on_worker
-from ..null.joint import JointFit, Picks, max_unpacked
+from ..errors import some
+from ..null.joint import JointFit, Picks
 from ..null.model import NullModel
-from ..records import Loci, Regions
+from ..records import Loci, RegionalPlots, TraitResult
 from ..screening.block import stack
 from ..screening.columns import Columns
 from ..selection.search import support_limit
@@ -17,12 +19,14 @@ from ..solvers.subsets import Threshold
 from ..solvers.tails.spa import neg_log10_p
 from ..sources.base import Dataset
 from .credible_sets import credible_set, pips
-from .neighbours import SHOWN, Neighbourhood, neighbourhoods
+from .neighbours import LEAST_R2, SHOWN, Neighbourhood, neighbourhoods
+from .pool import Pool
 
 DRAWN = 500  # points of a regional plot, besides the set
+COPY = 1 - 1e-9  # r2
 
 
-class _Signal(NamedTuple):
+class Signal(NamedTuple):
     """A lead's set, and its plot. `share` is a chi-square over the lead's."""
 
     members: np.ndarray
@@ -31,123 +35,159 @@ class _Signal(NamedTuple):
     r2: np.ndarray
     share: np.ndarray
 
+    def with_points(self, column: np.ndarray, r2: np.ndarray, share: np.ndarray) -> "Signal":
+        """The plot reaches a little past the set and its close tags, and is thinned if dense."""
+        new = ~np.isin(column, self.column)
+        column, r2, share = (
+            np.append(a, b[new]) for a, b in zip(self[2:], (column, r2, share), strict=True)
+        )
+        distance = np.abs(column - self.members[0])
+        needed = np.isin(column, self.members) | (r2 > COPY)
+        reach = max(1.3 * distance[needed | (r2 > 0.8)].max(), SHOWN)
+        priority = np.where(distance <= reach, np.maximum(r2, share) + (distance <= SHOWN), -1)
+        drawn = np.argsort(-priority, kind="stable")[:DRAWN]
+        drawn = np.union1d(drawn[priority[drawn] >= 0], np.flatnonzero(needed))
+        drawn = drawn[np.argsort(column[drawn])]
+        return Signal(*self[:2], column[drawn], r2[drawn].clip(0, 1), share[drawn])
+
+
+class Mapped(NamedTuple):
+    loci: Loci
+    plots: RegionalPlots
+    copies: dict[int, list[int]]  # of each lead
+
 
 def find_loci(
     null: NullModel, joint: JointFit, threshold: Threshold, data: Dataset
-) -> Plan[tuple[JointFit, Loci, Regions, dict[int, list[int]]]]:
-    """The fit of the leads, their sets and plots, and each lead's copies."""
-    signals: dict[int, _Signal] = {}
+) -> Plan[tuple[JointFit, Mapped]]:
+    """With the fit of the leads."""
+    signals: dict[int, Signal] = {}
     if len(joint.picks.column):
         around = yield from neighbourhoods(joint, null.options, data)
-        leads, signals = yield from on_worker(_resolve, joint, around, threshold)
-        if set(leads.column) != set(joint.picks.column) or min(joint.tests.true) < threshold(
-            len(leads.column) - 1
-        ):
+        leads, signals, imputed = yield from on_worker(_map, joint, around, threshold)
+        moved = imputed or set(leads.column) != set(joint.picks.column)
+        if moved or min(joint.tests.true) < threshold(len(leads.column) - 1):
             joint = yield from significant(null, leads, threshold)
+    return joint, as_records([signals[lead] for lead in joint.picks.column], joint.tests.true)
+
+
+def as_records(signals: Sequence[Signal], chi_squares: np.ndarray) -> Mapped:
     sets, plots, copies = [(np.empty(0, np.int64),) * 2 + (np.empty(0),) * 3], [], {}
     plots.append(sets[0][:4])
-    for j in np.argsort(-joint.tests.true.round(6), kind="stable"):
-        lead, chi_square = int(joint.picks.column[j]), joint.tests.true[j]
-        members, pip, column, r2, share = signals[lead]
-        heights, at = neg_log10_p(chi_square * share), np.searchsorted(column, members)
+    for j in np.argsort(-chi_squares.round(6), kind="stable"):
+        members, pip, column, r2, share = signals[j]
+        lead, at = int(members[0]), np.searchsorted(column, members)
+        heights = neg_log10_p(chi_squares[j] * share)
         sets.append((np.full(len(at), lead), members, pip, heights[at], r2[at]))
         plots.append((np.full(len(column), lead), column, heights, r2))
-        copies[lead] = column[(r2 > 1 - 1e-9) & (column != lead)].tolist()
-    loci, regions = (list(map(np.concatenate, zip(*rows, strict=True))) for rows in (sets, plots))
-    return joint, Loci(*loci), Regions(*regions), copies
+        copies[lead] = column[(r2 > COPY) & (column != lead)].tolist()
+    loci, points = (list(map(np.concatenate, zip(*rows, strict=True))) for rows in (sets, plots))
+    return Mapped(Loci(*loci), RegionalPlots(*points), copies)
 
 
-def _regions(around: list[Neighbourhood], which: list[int]) -> list[list[int]]:
-    """Picks that share a neighbour are resolved together."""
-    groups: list[tuple[list[int], set[int]]] = []
-    for i in which:
-        picks, columns = [i], set(around[i].column[around[i].held].tolist())
-        for group in [group for group in groups if not columns.isdisjoint(group[1])]:
-            groups.remove(group)
-            picks, columns = group[0] + picks, columns | group[1]
-        groups.append((picks, columns))
-    return [picks for picks, _ in groups]
+def beyond_the_chromosome(model: TraitResult, data: Dataset) -> tuple[str, ...]:
+    """A warning, if a lead has a copy that its set cannot hold."""
+    leads = set(model.loci.leads if model.loci else ())
+    effects = zip(model.effects.column.tolist(), model.effects.proxies, strict=False)
+    pairs = np.array([(lead, copy) for lead, same in effects if lead in leads for copy in same])
+    if not (len(pairs) and data.holds_variants()):
+        return ()
+    names = data.chromosomes(pairs.ravel()).reshape(-1, 2)
+    if not len(apart := np.unique(pairs[names[:, 0] != names[:, 1], 0])):
+        return ()
+    return (
+        f"A credible set stays on its lead's chromosome or scaffold, but {len(apart)} of the leads "
+        f"({some(data.features(apart)['feature'])}) have identical variants on another, which are "
+        "as likely to be the cause. They are the proxies in coefficients.tsv.",
+    )
 
 
-def _resolve(
-    joint: JointFit, around: list[Neighbourhood], threshold: Threshold
-) -> tuple[Picks, dict[int, _Signal]]:
-    """An effect so strong that Wald's test loses it is placed apart, by score tests."""
-    tests, leads = joint.tests, []
-    signals: dict[int, _Signal] = {}
-    overwhelming = tests.wald < tests.nominal / 2
-    groups = [[j] for j in np.flatnonzero(overwhelming).tolist()]
-    for group in groups + _regions(around, np.flatnonzero(~overwhelming).tolist()):
-        pool, start = _candidates(joint, around, group)
-        alone, elsewhere = overwhelming[group[0]], len(around) - len(group)
-        regression = (
-            joint.without(group[0]).regression(pool.values, [])
-            if alone
-            else joint.regression(pool.values, group)
-        )
+def resolve(
+    joint: JointFit,
+    groups: Sequence[Sequence[int]],
+    pool_of: Callable[[list[int]], Pool],
+    threshold: Threshold,
+) -> tuple[Picks, dict[int, Signal]]:
+    """Search each group of picks' pool afresh, given all other picks, for leads and their sets.
+
+    An effect so strong that Wald's test loses it is placed apart, by score tests.
+    """
+    leads, size, apart = Picks.none(joint.trait), len(joint.picks.column), _overwhelming(joint)
+    signals: dict[int, Signal] = {}
+    together = ([j for j in group if not apart[j]] for group in groups)
+    for group in [[j] for j in np.flatnonzero(apart).tolist()] + list(filter(None, together)):
+        pool, alone, elsewhere = pool_of(group), apart[group[0]], size - len(group)
+        given, free = (joint.without(group[0]), []) if alone else (joint, group)
+        regression = given.regression(pool, free)
         regression.allowed &= ~np.isin(pool.column, list(signals))
+        start = np.searchsorted(pool.column, joint.picks.column[group]).tolist()
         start = [j for j in start if regression.allowed[j]]
         if not alone:  # what would be added must hold under its true tail
             gains = regression.additions(start)
-            regression.allowed[joint.failing_spa(pool.values, gains, threshold(len(around)))] = (
-                False
-            )
+            regression.allowed[joint.failing_spa(pool, gains, threshold(size))] = False
         most = 1 if alone else max(support_limit(joint.trait) - elsewhere, len(group))
         members = regression.search(start, partial(_shifted, threshold, elsewhere), most, not alone)
-        leads.append(pool.take(members))
         if not members:
             continue
+        leads = leads.join(pool.picks(members))
         table, posteriors = regression.replacements(members), pips(regression, members)
-        r2 = (pool.values[members] @ pool.values.T / pool.values.shape[1]) ** 2
+        r2 = pool.columns.products(pool.columns.decode(np.array(members))) ** 2
         for i, member in enumerate(members):
-            nearest = around[
-                group[int(np.argmax((joint.picks.values[group] @ pool.values[member]) ** 2))]
-            ]
-            inside, share = credible_set(posteriors[i]), table[i] / table[i, member]
+            inside = credible_set(posteriors[i])
             inside = np.append(member, inside[inside != member])
-            signals[int(pool.column[member])] = _signal(
-                pool.column, inside, posteriors[i], r2[i], share, nearest
-            )
-    return leads[0].join(*leads[1:]), signals
+            points = pool.column, r2[i], table[i] / table[i, member]
+            signal = Signal(pool.column[inside], posteriors[i, inside], *points)
+            signals[int(pool.column[member])] = signal
+    return leads, signals
 
 
-def _signal(
-    column: np.ndarray,
-    inside: np.ndarray,
-    pip: np.ndarray,
-    r2: np.ndarray,
-    share: np.ndarray,
-    around: Neighbourhood,
-) -> _Signal:
-    """The plot reaches a little past the set and the lead's close tags, and is thinned if dense."""
-    members, rough = column[inside], ~around.held & ~np.isin(around.column, column)
-    column = np.append(column, around.column[rough])
-    r2, share = np.append(r2, around.r2[rough]).clip(0, 1), np.append(share, around.strength[rough])
-    distance, needed = np.abs(column - members[0]), np.isin(column, members) | (r2 > 1 - 1e-9)
-    reach = max(1.3 * distance[needed | (r2 > 0.8)].max(), SHOWN)
-    priority = np.where(distance <= reach, np.maximum(r2, share) + (distance <= SHOWN), -1)
-    drawn = np.argsort(-priority, kind="stable")[:DRAWN]
-    drawn = np.union1d(drawn[priority[drawn] >= 0], np.flatnonzero(needed))
-    drawn = drawn[np.argsort(column[drawn])]
-    return _Signal(members, pip[inside], column[drawn], r2[drawn], share[drawn])
+def _overwhelming(joint: JointFit) -> np.ndarray:
+    return joint.tests.wald < joint.tests.nominal / 2
 
 
 def _shifted(threshold: Threshold, elsewhere: int, size: int) -> float:
     return threshold(elsewhere + size)
 
 
-def _candidates(
-    joint: JointFit, around: list[Neighbourhood], group: list[int]
-) -> tuple[Picks, list[int]]:
-    """The group's likeliest neighbours, and where its picks are among them."""
-    parts, own = [around[j].take(around[j].held) for j in group], joint.picks.column[group]
-    index = np.concatenate([part.column for part in parts])
-    priority = np.concatenate([np.maximum(part.r2, part.strength) for part in parts])
-    order = np.argsort(-np.where(np.isin(index, own), np.inf, priority), kind="stable")
-    firsts = order[np.sort(np.unique(index[order], return_index=True)[1])][
-        : max_unpacked(joint.trait)
-    ]
-    firsts = firsts[np.argsort(index[firsts])]
-    columns = Columns(stack([part.block for part in parts]).take(firsts), joint.trait.rows)
-    pool = Picks.of(index[firsts], columns, np.arange(len(firsts)))
-    return pool, np.searchsorted(pool.column, own).tolist()
+def sharing(sets: Sequence[np.ndarray]) -> list[list[int]]:
+    """Groups of the sets, joined wherever two have a member in common."""
+    groups = {i: [i] for i in range(len(sets))}
+    group_of, owners = list(groups), dict[int, int]()
+    for i, members in enumerate(sets):
+        for other in {owners.setdefault(member, i) for member in members.tolist()}:
+            low, high = sorted((group_of[i], group_of[other]))
+            for j in groups.pop(high) if low < high else ():
+                group_of[j] = low
+                groups[low].append(j)
+    return [sorted(group) for group in groups.values()]
+
+
+def _map(
+    joint: JointFit, around: list[Neighbourhood], threshold: Threshold
+) -> tuple[Picks, dict[int, Signal], bool]:
+    """Picks that share a neighbour are resolved together. With whether a lead had calls imputed."""
+    linked = [one.take(one.r2 > LEAST_R2) for one in around]
+    groups = sharing([one.column for one in linked])
+    leads, signals = resolve(joint, groups, partial(_pool, joint, linked), threshold)
+    for lead, values in zip(leads.column.tolist(), leads.values, strict=True):
+        j = int(np.argmax((joint.picks.values @ values) ** 2))
+        signals[lead] = signals[lead].with_points(*_points(joint, j, around[j]))
+    known = dict(zip(joint.picks.column.tolist(), joint.picks.values, strict=True))
+    pairs = zip(leads.column.tolist(), leads.values, strict=True)
+    return leads, signals, any(not np.allclose(known.get(j, x), x) for j, x in pairs)
+
+
+def _pool(joint: JointFit, linked: list[Neighbourhood], group: list[int]) -> Pool:
+    column, firsts = np.unique(np.concatenate([linked[j].column for j in group]), return_index=True)
+    return Pool(column, stack([linked[j].block for j in group]).take(firsts), joint.trait.rows)
+
+
+def _points(joint: JointFit, j: int, around: Neighbourhood) -> tuple[np.ndarray, ...]:
+    """For a plot alone. Those that were gathered get their exact tests in the pick's place."""
+    share, exact = around.strength.astype(float), around.held & (around.r2 <= LEAST_R2)
+    if exact.any() and not _overwhelming(joint)[j]:
+        columns = Columns(around.take(exact).block, joint.trait.rows)
+        values = np.vstack([joint.picks.values[j], columns.decode(np.arange(exact.sum()))])
+        gains = joint.regression(values, [j]).additions([])
+        share[exact] = gains[1:] / max(gains[0], 1e-300)
+    return around.column, around.r2, share

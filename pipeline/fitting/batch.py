@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
 from typing import Protocol
 
 import numpy as np
@@ -25,6 +24,7 @@ from ..traits.trait import Trait
 MAX_BATCH = 64
 MAPPED_A_TRAIT = 10_000  # variants whose names take as long to read as a map saves one trait
 Planner = Callable[[NullModel], Plan[TraitResult]]
+_Member = tuple[NullModel, list[str]]  # with its notes
 
 
 class WeightSink(Protocol):
@@ -87,15 +87,11 @@ class Batch:
         if self.models:
             say(f"Resuming: skipping {count(len(self.models), 'trait')} already finished.")
         many = len(names) * MAPPED_A_TRAIT >= engine.data.n_features and len(names) > 1
-        if many and self.solving and engine.data.holds_variants():
-            engine.data.map_genome()
+        if many and self.solving:
+            engine.data.genome()
         waiting = self._null_models([name for name in names if name not in self.models])
         with engine.running():
-            for first, notes in waiting:
-                each = step_bytes(engine.data, first.size, len(first.trait.covariates.terms) + 2)
-                each += _held_bytes(first)
-                size = int(np.clip(engine.capacity.wave_bytes / each, 1, MAX_BATCH))
-                batch = [(first, notes), *islice(waiting, size - 1)]
+            for batch in self._batches(waiting):
                 for null, _ in batch:
                     self._require_memory(null, len(batch) * self.solving)
                 engine.run(together([self._guarded(plan, *member) for member in batch]))
@@ -106,6 +102,19 @@ class Batch:
             first_failure = next(iter(self.failures.values()))
             raise SisnetError(f"no trait could be fitted. The first: {first_failure}")
         return [self.models[name] for name in names if name in self.models]
+
+    def _batches(self, waiting: Iterator[_Member]) -> Iterator[list[_Member]]:
+        """As many traits at a time as memory allows."""
+        batch, held = list[_Member](), 0
+        for null, notes in waiting:
+            own = step_bytes(self.engine.data, null.size, len(null.trait.covariates.terms) + 2)
+            shared = null.shares and any(null.shares == other.shares for other, _ in batch)
+            held += own + (0 if shared else _held_bytes(null))
+            if len(batch) == MAX_BATCH or (batch and held > self.engine.capacity.wave_bytes):
+                yield batch
+                batch, held = [], own + _held_bytes(null)
+            batch.append((null, notes))
+        yield from [batch] * bool(batch)
 
     def _require_memory(self, null: NullModel, solves: int) -> None:
         """Refuse, before any data is read, a fit that would not fit in memory."""
@@ -123,7 +132,7 @@ class Batch:
         copies = 3 * self.options.folds * trait.null.basis.nbytes * cv  # each fold's covariates
         capacity.require(needed + _held_bytes(null) + copies, size)
 
-    def _null_models(self, names: list[str]) -> Iterator[tuple[NullModel, list[str]]]:
+    def _null_models(self, names: list[str]) -> Iterator[_Member]:
         for name in names:
             messages = Messages(self.engine.messages.quiet)
             try:

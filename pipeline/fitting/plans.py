@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from ..association.marginal import Emit
+from ..association.spool import Spool
 from ..association.threshold import independent_share, threshold_at
 from ..engine.plan import Plan, on_worker
-from ..finemap.intervals import with_intervals
-from ..finemap.loci import find_loci
+from ..finemap.intervals import Estimates, with_intervals
+from ..finemap.loci import beyond_the_chromosome, find_loci
 from ..null.joint import JointFit, Picks
+from ..null.lmm.model import MixedModel
 from ..null.model import NullModel
 from ..options import USUAL_RATE
-from ..pgs.score import polygenic
 from ..records import TraitResult
 from ..selection.criterion import ByCriterion
 from ..selection.crossval import ByCrossValidation
@@ -24,6 +26,8 @@ from ..selection.significance import BySignificance, screen
 from ..solvers.criteria import Criterion
 from ..solvers.subsets import Threshold
 from ..sources.base import Dataset
+from .at_error_rate import constant, fit_at_error_rate
+from .mixed import mixed_fit, mixed_screen
 from .stability import stability
 from .training_summary import with_training_summary
 
@@ -35,13 +39,27 @@ class Task:
     settings: Mapping[str, Any] = field(default_factory=dict)  # the task's own
     groups: np.ndarray | None = None  # each sample's fold label
     loci: bool = True  # without them, a fit by a criterion takes no further look at the data
+    spool: Spool | None = None  # for the tests that a mixed model makes on its way
 
     def __call__(self, null: NullModel) -> Plan[TraitResult]:
+        if self.name == "fit":
+            return with_training_summary(null.trait, self._with_cautions(self._fit(null)))
         if self.name == "screen":
-            return screen(null)
-        if self.name == "stability":
-            return stability(null, partial(self.tuner, overview=False), **self.settings)
-        return with_training_summary(null.trait, self._fit(null))
+            return self._screen(null)
+        tuner = partial(self.tuner, overview=False)
+        return stability(null, self._screen(null), tuner, **self.settings)
+
+    def _emit(self, null: NullModel) -> Emit | None:
+        return self.spool.writer(null.trait.name) if self.spool else None
+
+    def _screen(self, null: NullModel) -> Plan[TraitResult]:
+        if isinstance(null, MixedModel):
+            return mixed_screen(null, self.data, self._emit(null))
+        return screen(null)
+
+    def _with_cautions(self, fit: Plan[TraitResult]) -> Plan[TraitResult]:
+        model = yield from fit
+        return replace(model, warnings=model.warnings + beyond_the_chromosome(model, self.data))
 
     def tuner(self, null: NullModel, overview: bool = True) -> Tuner:
         if null.options.criterion == "cv":
@@ -49,18 +67,11 @@ class Task:
         return (BySignificance if null.options.rate else ByCriterion)(null, overview)
 
     def _fit(self, null: NullModel) -> Plan[TraitResult]:
-        tuner, loci, regions = self.tuner(null), None, None
-        (model, picks, joint), history = yield from rescreen(tuner, null.options.rounds)
-        if isinstance(tuner, BySignificance):  # its picks are the loci's leads
-            assert joint is not None
-            cutoff = tuner.threshold()
-            joint, loci, regions, copies = yield from find_loci(
-                null, joint, partial(_constant, cutoff), self.data
-            )
-            model = history.finish((yield from tuner.describe(joint)), copies)
-            effects = with_intervals(model.effects, joint, cutoff)
-            score = yield from polygenic(null, joint.picks.column)
-            return replace(model, effects=effects, loci=loci, regions=regions, polygenic=score)
+        if isinstance(null, MixedModel):
+            return (yield from mixed_fit(null, self.data, self._emit(null)))
+        if isinstance(tuner := self.tuner(null), BySignificance):
+            return (yield from fit_at_error_rate(tuner, self.data))
+        (model, picks, _), history = yield from rescreen(tuner, null.options.rounds)
         assert model is not None and model.tuning is not None
         criterion = model.tuning.criterion
         model = history.finish(model, {})
@@ -73,22 +84,20 @@ class Task:
         if criterion != "cv":
             used = Criterion(criterion, null.trait.n, model.counts.distinct_estimate)
             cutoff = used.entry_threshold(max(len(picks.column) - 1, 0))
-            model = replace(model, effects=with_intervals(model.effects, joint, cutoff))
-        if self.loci:
-            _, loci, regions, _ = yield from find_loci(null, joint, threshold, self.data)
-        return replace(model, loci=loci, regions=regions)
+            effects = with_intervals(model.effects, Estimates.of(joint), cutoff)
+            model = replace(model, effects=effects)
+        if not self.loci:
+            return model
+        _, mapped = yield from find_loci(null, joint, threshold, self.data)
+        return replace(model, loci=mapped.loci, plots=mapped.plots)
 
     def _locus_threshold(self, null: NullModel, model: TraitResult) -> Plan[Threshold]:
         """Without an error rate, a locus passes the extended BIC or Bonferroni's test at 5%."""
         if self.loci and (rate := null.options.rate):
             query = null.first_query(False)
             share = yield from independent_share(query, null.n_features, rate, null.options.seed)
-            return partial(_constant, threshold_at(rate, share * model.counts.usable))
+            return partial(constant, threshold_at(rate, share * model.counts.usable))
         return partial(_usual, Criterion("ebic", null.trait.n, model.counts.distinct_estimate))
-
-
-def _constant(cutoff: float, size: int) -> float:
-    return cutoff
 
 
 def _usual(criterion: Criterion, size: int) -> float:

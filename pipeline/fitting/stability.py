@@ -10,7 +10,6 @@ from ..engine.plan import Gathered, Plan, Step, ask, together
 from ..null.model import NullModel
 from ..records import Stability, TraitResult
 from ..selection.rescreen import Tuner, rescreen
-from ..selection.significance import screen
 from ..traits.trait import Trait
 
 GROUP_CORRELATION = 0.5
@@ -33,10 +32,14 @@ def _choice(
 
 
 def stability(
-    null: NullModel, tuner: Callable[[NullModel], Tuner], replicates: int, threshold: float
+    null: NullModel,
+    screen: Plan[TraitResult],
+    tuner: Callable[[NullModel], Tuner],
+    replicates: int,
+    threshold: float,
 ) -> Plan[TraitResult]:
     trait, outcomes = null.trait, []
-    plans: list[Plan] = [screen(null)]
+    plans: list[Plan] = [screen]
     plans += [_choice(null, tuner, rows) for rows in halves(trait, replicates, null.options.seed)]
     step = max(
         AT_ONCE // (len(trait.rows) * (4 + len(trait.covariates.terms)) + null.held_bytes // 100), 2

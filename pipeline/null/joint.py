@@ -10,21 +10,20 @@ and another predictor x has the score x'Py, with variance s2 x'Px (Chen et al. 2
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..families.base import Scoring, fixed_terms
 from ..screening.columns import Columns
-from ..solvers.subsets import Regression
+from ..solvers.subsets import DENSE_VALUES, Regression, Rows, in_runs
 from ..solvers.tails.spa import looks_normal
 from ..traits.trait import Trait
 from .newton import maximise
-from .reml import Covariance
+from .reml import Covariance, Reml
 
 PRIOR_SD = 5.0  # of a standardised effect under a link: it keeps a separated fit finite
 MAX_REFITS = 25  # of the largest effects; leaving another out takes one Newton step
-DENSE_VALUES = 40_000_000  # that the candidates of a subset search may take
 
 
 class Picks(NamedTuple):
@@ -62,12 +61,25 @@ def _centred(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return rows - (rows @ weights / weights.sum())[:, None]
 
 
+@dataclass(frozen=True)
+class _Whitened:
+    rows: Rows
+    covariance: Covariance
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, which: Any) -> np.ndarray:
+        return self.covariance.whiten(self.rows[which])
+
+
 class Tests(NamedTuple):
     """Chi-squares, a pick each, given all the others."""
 
     wald: np.ndarray
     nominal: np.ndarray  # by the normal or t tail
-    true: np.ndarray  # by the saddlepoint tail
+    held: np.ndarray  # by the saddlepoint tail, with any polygenic variance held
+    true: np.ndarray  # and with that estimated under each hypothesis
 
 
 @dataclass(frozen=True)
@@ -77,6 +89,7 @@ class JointFit:
     covariance: Covariance
     response: np.ndarray  # the trait, or its linearisation, less `offset`
     offset: np.ndarray | float = 0.0
+    inflation: float = 1.0  # of the scores' variance, over what the covariance gives
 
     @classmethod
     def at(
@@ -94,16 +107,16 @@ class JointFit:
         """With independent samples. Any overdispersion is estimated in turn with the fit."""
         family = trait.response
         if not family.dispersed:
-            return cls._maximised(trait, picks, 0.0)
+            return cls.maximised(trait, picks, 0.0)
         linear, coef, n_terms = trait.null_linear, None, len(trait.null.coef) + len(picks.column)
         for _ in range(3):
             widened = trait.weighted_as(family.widened(linear, n_terms))
-            now = cls._maximised(widened, picks, 0.0, coef)
+            now = cls.maximised(widened, picks, 0.0, coef)
             linear, coef = now.linear, now.coef
         return now
 
     @classmethod
-    def _maximised(
+    def maximised(
         cls, trait: Trait, picks: Picks, offset: np.ndarray | float, start: np.ndarray | None = None
     ) -> Self:
         now = cls.at(trait, picks, trait.null_linear + offset, offset)
@@ -130,6 +143,24 @@ class JointFit:
     @cached_property
     def design(self) -> np.ndarray:
         return np.vstack([fixed_terms(self.trait.null.basis), self.picks.values])
+
+    def plain(self) -> "JointFit":
+        """The same working model, with independent samples."""
+        return replace(self, covariance=Covariance(self.covariance.sqrt_weights))
+
+    def weighted_terms(self) -> np.ndarray:
+        """The design and then the centred response, times the roots of the weights."""
+        both, roots = (
+            (self.design, self.response - self.response.mean()),
+            self.covariance.sqrt_weights,
+        )
+        return np.vstack(both) if roots is None else np.vstack(both) * roots
+
+    def reml(self, df: float | None) -> Reml:
+        covariance = self.covariance
+        assert covariance.spectrum is not None
+        coordinates = self.weighted_terms() @ covariance.vectors.T
+        return Reml(coordinates, covariance.values, covariance.spectrum, self.ridge, df)
 
     @cached_property
     def white(self) -> tuple[np.ndarray, np.ndarray]:
@@ -172,9 +203,8 @@ class JointFit:
     @property
     def dispersion(self) -> float:
         least = 1e-24 * float(self.white[1] @ self.white[1])
-        return (
-            1.0 if self.df is None else max(self.residual @ self.residual, least) / max(self.df, 1)
-        )
+        rss = max(self.residual @ self.residual, least)
+        return self.inflation * (1.0 if self.df is None else rss / max(self.df, 1))
 
     @cached_property
     def linear(self) -> np.ndarray:
@@ -193,7 +223,7 @@ class JointFit:
     @cached_property
     def _plain_inverse(self) -> np.ndarray:
         """With any polygenic part held."""
-        return replace(self, covariance=Covariance(self.covariance.sqrt_weights)).inverse
+        return self.plain().inverse
 
     @cached_property
     def _exact_inverse(self) -> np.ndarray:
@@ -233,7 +263,7 @@ class JointFit:
         """Refitted with independent samples, with any polygenic part held as an offset."""
         others = self.picks.take(np.delete(np.arange(len(self.picks.column)), j))
         polygenic = self.linear - self.coef @ self.design if self.covariance.ratio else self.offset
-        return JointFit._maximised(self.trait, others, polygenic)
+        return replace(JointFit.maximised(self.trait, others, polygenic), inflation=self.inflation)
 
     @cached_property
     def tests(self) -> Tests:
@@ -242,6 +272,9 @@ class JointFit:
         Without a link that is the t test. With one, Wald's test loses a very strong effect (Hauck
         and Donner 1977), so it is the score test  (x'u)^2 / x'Hx  at the fit without the pick.
         Holding the polygenic part fixed overstates that by the ratio of the two informations.
+
+        With a polygenic term, the test is then scaled to the likelihood ratio in which the variance
+        is estimated under each hypothesis. At the alternative's alone it would be too liberal.
         """
         family, (coef, errors) = self.trait.response, self.effects
         z, adjusted = coef / errors, self.adjusted() @ self.design
@@ -268,7 +301,7 @@ class JointFit:
                     rest.linear,
                     rest._efficient(self.picks.values[j, None])[0],
                 )
-            nominal = shares * [
+            nominal = (shares / self.inflation) * [
                 (x @ family.residual(rest)) ** 2
                 / max(family.information(rest).squares(x[None])[0], 1e-300)
                 for x, rest in zip(adjusted, rests, strict=True)
@@ -277,7 +310,10 @@ class JointFit:
         factors = [
             family.tail_factors(rests[j], adjusted[j, None], z[[j]])[0] for j in range(len(z))
         ]
-        return Tests((coef / errors) ** 2, nominal, nominal * factors)
+        true = held = nominal * factors
+        if self.covariance.spectrum and len(z):
+            true = held * self.reml(self.df).likelihood_ratio_shares(self.covariance.ratio, len(z))
+        return Tests((coef / errors) ** 2, nominal, held, true)
 
     def residualised(self, values: np.ndarray) -> np.ndarray:
         """Predictors less their fit on the design."""
@@ -302,26 +338,32 @@ class JointFit:
         """Whether normal tails may fail for other predictors."""
         return self.df is None or not looks_normal(self.errors)
 
-    def failing_spa(self, values: np.ndarray, gains: np.ndarray, cutoff: float) -> np.ndarray:
+    def failing_spa(self, values: Rows, gains: np.ndarray, cutoff: float) -> np.ndarray:
         """Which other predictors are near the cutoff or over it only by their normal tails."""
         at = np.flatnonzero(gains > cutoff / 2)
         if not (len(at) and self.irregular):
             return at[:0]
         squares = gains[at] if self.df is None else -self.df * np.expm1(-gains[at] / self.df)
-        factors = self.tail_factors(values[at], np.sqrt(squares))
+        z, step = np.sqrt(squares), max_unpacked(self.trait)
+        runs = (slice(first, first + step) for first in range(0, len(at), step))
+        factors = np.concatenate([self.tail_factors(values[at[run]], z[run]) for run in runs])
         return at[(factors < 1) & (gains[at] * factors < cutoff)]
 
-    def regression(self, values: np.ndarray, free: list[int]) -> Regression:
+    def regression(self, values: Rows, free: list[int]) -> Regression:
         """On other predictors, given the fixed terms and the picks that are not `free`."""
         design, response = self.white
         held = np.delete(np.arange(len(design)), self.n_fixed + np.array(free, np.intp))
-        features, mixing = self.covariance.whiten(values), np.zeros((2 * len(held), len(design)))
+        features: Rows = _Whitened(values, self.covariance)
+        features = features[:] if len(values) <= max_unpacked(self.trait) else features
+        mixing = np.zeros((2 * len(held), len(design)))
         root = np.linalg.inv(np.linalg.cholesky(self._gram[np.ix_(held, held)]))
         # The second rows take off what the prior leaves of the held terms themselves.
         mixing[:, held] = np.vstack([root, np.sqrt(self.ridge[held, None]) * (root.T @ root)])
         response = response - (mixing @ (design @ response)) @ mixing @ design
-        df = None if self.df is None else self.df + len(free)
-        return Regression(features, response, df, mixing @ (design @ features.T))
+        df = None if self.df is None else (self.df + len(free)) / self.inflation
+        response /= np.sqrt(self.inflation)
+        overlap = np.hstack([design @ run.T for run in in_runs(features, len(response))])
+        return Regression(features, response, df, mixing @ overlap)
 
     def scoring(self, n_directions: int, n_picks: int) -> Scoring:
         """Scores with exact numerators. Denominators take the covariance from its leading

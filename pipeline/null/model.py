@@ -43,6 +43,11 @@ class NullModel:
         """What the model keeps between passes."""
         return 0
 
+    @property
+    def shares(self) -> bytes | None:
+        """Models for which this is the same, and not None, keep one copy of that between them."""
+        return None
+
     def fit(self, picks: Picks) -> Plan[JointFit]:
         """With these predictors added, unpenalised."""
         yield from ()

@@ -6,6 +6,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+# From ratio / (1 + ratio) to the values that a likelihood ratio tries: close where it matters.
+_STEPS = (-0.04, -0.02, -0.01, *0.005 * np.arange(1, 15) ** 2)
+
 
 class Spectrum(NamedTuple):
     """K's eigenvalues as nodes with masses, which sum to n: all that a trace needs."""
@@ -19,7 +22,8 @@ class Covariance:
     """V^-1, for vectors that are first multiplied by `sqrt_weights` of the samples' weights.
 
     It is 1 / (1 + ratio value) along each of the orthonormal `vectors`, and `rest` across them.
-    With no vectors it is plain weighted least squares.
+    With no vectors it is plain weighted least squares. Under a link, a full set may be any M with
+    M'M = V^-1, with values of zero.
     """
 
     sqrt_weights: np.ndarray | None = None
@@ -111,6 +115,29 @@ class Reml(NamedTuple):
             low, high, size = shares[max(at - 1, 0)], shares[min(at + 1, size - 1)], 7
         return float(shares[at] / (1 - shares[at]))
 
+    def likelihood_ratio_shares(self, ratio: float, n_tested: int) -> np.ndarray:
+        """For each of the last terms: its likelihood ratio statistic, over that at this ratio.
+
+            min D_0 - min D_1        D_i = log|V| + log|T'V^-1 T| + df log(y'P_i y)
+
+        with the minima over the ratio, and T the other terms (Welham and Thompson 1997).
+        """
+        shares = (1 - 1 / (1 + ratio)) + np.array(_STEPS)
+        ratios = np.append(ratio, 1 / (1 - np.unique(shares.clip(0, 0.995))) - 1)
+        without, within = np.empty((2, len(ratios), n_tested))
+        for i, one in enumerate(ratios):
+            scaled = self.coordinates / np.sqrt(1 + one * self.values)
+            gram = scaled @ scaled.T
+            inverse = np.linalg.inv(terms := gram[:-1, :-1] + np.diag(self.ridge))
+            coef, variances = inverse @ gram[-1, :-1], inverse.diagonal()[-n_tested:]
+            rss = max(gram[-1, -1] - coef @ gram[-1, :-1], 1e-12 * gram[-1, -1])
+            rest = self.spectrum.mass @ np.log1p(one * self.spectrum.nodes)
+            rest += np.linalg.slogdet(terms)[1] + np.log(variances)
+            for out, total in (within, rss), (without, rss + coef[-n_tested:] ** 2 / variances):
+                out[i] = rest + (total if self.df is None else self.df * np.log(total))
+        free, held = without.min(axis=0) - within.min(axis=0), without[0] - within[0]
+        return (free / np.maximum(held, 1e-12)).clip(0, 1)
+
     def standard_error(self, ratio: float) -> float:
         """Of the ratio, from the expected information, which stays positive at the bounds:
 
@@ -133,38 +160,35 @@ class RatioGrid:
 
         x'Py / sqrt(x'Px y'Py)        (GEMMA's Wald test; Zhou and Stephens 2012)
 
-    Every predictor is scored at each ratio of a grid, by two matrix products, and a parabola
-    through the best three finds its minimum.
+    Every predictor is scored at each ratio of a grid, by two matrix products.
     """
 
-    def __init__(
-        self, covariance: Covariance, terms: np.ndarray, response: np.ndarray, df: float
-    ) -> None:
+    def __init__(self, covariance: Covariance, coordinates: np.ndarray, df: float) -> None:
+        """`coordinates` are as in `Reml`."""
         ratios = np.clip(covariance.ratio, 0.02, 1e3) * np.exp(np.linspace(-5, 3, 65))
-        self.vectors, self.df = covariance.vectors, df
-        self.weights = 1 / (1 + ratios[:, None] * covariance.values)
+        self.df, self.weights = df, 1 / (1 + ratios[:, None] * covariance.values)
         sqrt_weights = np.sqrt(self.weights)[:, :, None]
-        both = self.vectors @ np.vstack([terms, response - response.mean()]).T
-        basis, triangle = np.linalg.qr(sqrt_weights * both)
+        basis, triangle = np.linalg.qr(sqrt_weights * coordinates.T)
         pivots = triangle.diagonal(axis1=1, axis2=2)
-        self.probes = (
-            (sqrt_weights * basis * np.sign(pivots)[:, None]).swapaxes(0, 1).reshape(len(both), -1)
-        )
+        probes = sqrt_weights * basis * np.sign(pivots)[:, None]
+        self.probes = probes.swapaxes(0, 1).reshape(len(covariance.values), -1)
         self.lengths = np.abs(pivots[:, -1])
         self.base = np.log(pivots[:, :-1] ** 2).sum(axis=1) - np.log(self.weights).sum(axis=1)
 
-    def scores(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The correlations, and what turns each into a coefficient."""
-        rotated = values @ self.vectors.T
-        products = (rotated @ self.probes).reshape(len(values), len(self.base), -1)
+    def scores(self, rotated: np.ndarray) -> tuple[np.ndarray, ...]:
+        """From predictors' coordinates: the correlations, and what turns each into an effect."""
+        products = (rotated @ self.probes).reshape(len(rotated), len(self.base), -1)
         left = rotated**2 @ self.weights.T - np.sum(products[:, :, :-1] ** 2, axis=2)
         scores, units = products[:, :, -1] / np.sqrt(left), self.lengths / np.sqrt(left)
         rss = self.lengths**2 * np.maximum(1 - scores**2, 1e-16)
         deviances = self.base + np.log(left) + (self.df - 1) * np.log(rss)
-        at = deviances.argmin(axis=1).clip(1, len(self.base) - 2)[:, None] + [-1, 0, 1]
-        low, middle, high = np.take_along_axis(deviances, at, 1).T
-        shift = ((low - high) / np.maximum(2 * (low - 2 * middle + high), 1e-300)).clip(-1, 1)
-        mix = np.array([shift * (shift - 1) / 2, 1 - shift**2, shift * (shift + 1) / 2]).T
-        return np.sum(mix * np.take_along_axis(scores, at, 1), 1), np.sum(
-            mix * np.take_along_axis(units, at, 1), 1
-        )
+        return at_minimum(deviances, scores, units)
+
+
+def at_minimum(deviances: np.ndarray, *tables: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each row of the tables, where the parabola through its best three deviances is lowest."""
+    at = deviances.argmin(axis=1).clip(1, deviances.shape[1] - 2)[:, None] + [-1, 0, 1]
+    low, middle, high = np.take_along_axis(deviances, at, 1).T
+    shift = ((low - high) / np.maximum(2 * (low - 2 * middle + high), 1e-300)).clip(-1, 1)
+    mix = np.array([shift * (shift - 1) / 2, 1 - shift**2, shift * (shift + 1) / 2]).T
+    return tuple(np.sum(mix * np.take_along_axis(table, at, 1), 1) for table in tables)

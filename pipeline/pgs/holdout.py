@@ -1,22 +1,24 @@
 """What the two ways of learning a polygenic score share: folds, weights and their outcome."""
 
 import operator
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.plan import Plan, ask
+from ..null.lmm.grm import GrmVariants, usable
 from ..screening.block import Block
+from ..screening.products import Standardised
 from ..screening.reduction import Reduction
+from ..sources.base import Dataset
 from ..traits.trait import Trait
 
 N_FOLDS = 5
 
 
 class Score(NamedTuple):
-    """A linear model of the trait's values, and its predictions of samples that it had not seen."""
+    """A linear score, and its predictions of samples that it had not seen."""
 
     fixed: np.ndarray  # of `fixed_terms`
     weight: np.ndarray  # per unit of each column
@@ -34,16 +36,23 @@ def deal(trait: Trait, n_folds: int, seed: int) -> list[np.ndarray]:
     return [np.sort(orders[i // N_FOLDS][i % N_FOLDS :: N_FOLDS]) for i in range(n_folds)]
 
 
-def each_block(function: Callable[[Block, int], Any]) -> Plan[list[Any]]:
-    """One pass: the function's result for each block and its first column, in order."""
-    [found] = yield from ask([Reduction(partial(_append, function), operator.add, list)])
-    return found
+def weights_of_dual(
+    variants: GrmVariants, data: Dataset, dual: np.ndarray
+) -> Plan[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The weights whose score is K times `dual`, which are Z'dual / p. With the means and SDs."""
+    fold = partial(_of_block, variants, dual[None])
+    [found] = yield from ask([Reduction(fold, operator.add, list)])
+    weight, mean, sd, in_kinship = map(np.concatenate, zip(*found, strict=True))
+    return weight * (len(dual) / in_kinship.sum()), mean, sd
 
 
-def _append(function: Callable[[Block, int], Any], so_far: Any, block: Block, start: int) -> list:
-    return [*(so_far or ()), function(block, start)]
-
-
-def spreads(scales: np.ndarray, n_rows: int) -> np.ndarray:
-    """Standard deviations, from what brings centred predictors to unit length."""
-    return np.divide(n_rows**-0.5, scales, out=np.zeros(len(scales)), where=scales > 0)
+def _of_block(
+    variants: GrmVariants, dual: np.ndarray, so_far: list | None, block: Block, start: int
+) -> list[tuple[np.ndarray, ...]]:
+    columns = Standardised(block, variants.rows)
+    used, scales = usable(columns, variants.maf, variants.max_missing), columns.scales
+    used &= (start + np.arange(len(block))) % variants.stride == 0
+    unit = np.abs(dual).max() or 1.0  # a trait's own may lie outside single precision's range
+    weight = np.where(used, unit * columns.products(dual / unit)[0] * scales, 0)
+    sd = np.divide(dual.size**-0.5, scales, out=np.zeros(len(scales)), where=scales > 0)
+    return [*(so_far or ()), (weight, np.nan_to_num(columns.means), sd, used)]

@@ -1,6 +1,7 @@
-"""Variational Bayes under a mixture of normals: one tile's updates, and a sweep's step lengths.
+"""Variational Bayes under a mixture of normals: one tile's updates.
 
-Predictors have unit length and the error has variance 1. Many fits run side by side, a row each.
+Predictors have unit length, and a sample's weight is its error's precision. Many
+fits run side by side, a row each.
 """
 
 import numpy as np
@@ -8,27 +9,22 @@ import numpy as np
 from ..solvers.jit.compiled import compiled
 
 # The share of the predictors in the slab, and the share of the genetic variance that they hold.
-SLABS = (
-    (0, 0),
-    (0, 0),
-    (0.1, 0.9),
-    (0.05, 0.7),
-    (0.02, 0.8),
-    (0.01, 0.5),
-    (0.002, 0.4),
-    (0.001, 0.8),
-)
+SLABS = ((0, 0), (0.1, 0.9), (0.02, 0.9), (0.005, 0.6), (0.001, 0.8))
 N_LARGE, LARGE_SHARE = 2.0, 0.02  # effects in a third normal, and each one's share of the trait
 
 
-def priors(ratio: float, n_samples: int, n_predictors: int) -> tuple[np.ndarray, np.ndarray]:
-    """The frequencies and the variances of three normals, (priors, 3). The first prior is ridge."""
+def priors(
+    ratio: float, noise: float, n_samples: int, n_predictors: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies and the variances of three normals, (priors, 3). The polygenic and the error
+    variance are `ratio` and `noise`.
+    """
     frequency, share = np.array(SLABS).T
-    mean = max(ratio, 1e-4) * n_samples / n_predictors
+    mean = max(ratio, 1e-4 * noise) * n_samples / n_predictors
     spike = mean * (1 - share)
     slab = spike + mean * share / np.maximum(frequency, 1e-9)
-    large = slab + LARGE_SHARE * n_samples * (1 + ratio)
-    rare = min(N_LARGE / n_predictors, 0.1) * (np.arange(len(SLABS)) > 0)
+    large = slab + LARGE_SHARE * n_samples * (noise + ratio)
+    rare = np.full(len(SLABS), min(N_LARGE / n_predictors, 0.1))
     return np.array([1 - frequency - rare, frequency, rare]).T, np.array([spike, slab, large]).T
 
 
@@ -49,7 +45,7 @@ def update_tile(
         b = s sum_k(w_k c_k)        c_k = v_k / (1 + v_k)        s = z'r + b
         w_k ~ f_k exp(s^2 c_k / 2) / sqrt(1 + v_k)        (Carbonetto and Stephens 2012)
 
-    A fit's Gram matrix is taken as its share of the samples times `gram`. That only affects the
+    A fit's Gram matrix is taken as its mean weight times `gram`, whose errors only affect the
     speed of convergence. `precision` gets that of the one normal prior that would shrink as much.
     """
     for fit in range(len(coef)):
@@ -72,14 +68,9 @@ def update_tile(
                 left[i] -= change * gram[j, i]
 
 
-def step_lengths(
-    residual: np.ndarray,
-    fitted: np.ndarray,
-    coef: np.ndarray,
-    steps: np.ndarray,
-    precision: np.ndarray,
-) -> np.ndarray:
-    """The t that minimises  |residual - t fitted|^2 + sum(precision (coef + t steps)^2)."""
-    weighted = steps * precision
-    hessian = fitted @ fitted.T + weighted @ steps.T
-    return np.linalg.lstsq(hessian, fitted @ residual - weighted @ coef, rcond=1e-10)[0]
+@compiled
+def subtract_weighted(
+    residual: np.ndarray, weights: np.ndarray, fitted: np.ndarray, out: np.ndarray
+) -> None:
+    for i in range(len(out)):
+        out[i] = residual[i] - weights[i] * fitted[i]

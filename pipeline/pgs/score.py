@@ -1,8 +1,8 @@
 """A mixed fit's score over all predictors, with its skill out of sample.
 
-The score is learned as a linear model of the trait's values, or of its residuals if the values
-mean nothing without a second column. Under a link, its predictions of held-out samples then
-calibrate it.
+With an exact GRM, the score is learned as a linear model of the trait's values, or of its residuals
+if the values mean nothing alone. Under a link, its predictions of held-out samples then calibrate
+it. Otherwise it is the whole-genome model, on the family's own scale.
 """
 
 from dataclasses import replace
@@ -12,44 +12,47 @@ import numpy as np
 from ..engine.plan import Plan
 from ..families import general
 from ..families.base import fixed_terms
-from ..null.joint import Picks
+from ..null.joint import JointFit, Picks
 from ..null.lmm.grm import GenotypeGRM
 from ..null.lmm.model import MixedModel
-from ..null.model import NullModel
 from ..null.newton import maximise
 from ..records import Polygenic
 from ..selection.describe import empty_model
 from ..traits.trait import Trait
 from .holdout import Score
 from .shortlist import by_shortlist
-from .variational import by_sweeps
+from .variational import whole_genome
 
 
-def polygenic(null: NullModel, selected: np.ndarray) -> Plan[Polygenic | None]:
-    """None unless there is a polygenic term, and it is made of the input's own predictors."""
-    if not isinstance(null, MixedModel):
-        return None
-    trait = whole = null.trait
-    kinship = null.kinship
+def polygenic(null: MixedModel, joint: JointFit) -> Plan[tuple[Polygenic | None, tuple[str, ...]]]:
+    """With any warnings. None unless the GRM is made of the input's own predictors. `joint` is the
+    fit with no picks.
+    """
+    trait, kinship, seed = null.trait, null.kinship, null.options.seed
     if not isinstance(kinship, GenotypeGRM) or kinship.places is not None:
-        return None
-    if trait.response.linked:
-        trait = trait.weighted_as(trait.response.widened(trait.null_linear, len(trait.null.coef)))
-        family = trait.response
-        values = family.residual(trait.null_linear) if family.second_column else family.y
-        null = replace(null, trait=replace(trait, response=general(values)))
-    joint = yield from null.fit(Picks.none(trait))
-    variants, seed = kinship.variants(trait.rows)[0], null.options.seed
-    if null.exact:
+        return None, ()
+    if not null.exact:
+        fit = yield from whole_genome(joint, kinship, [0, null.n_features], seed)
+        return as_polygenic(trait, fit.score), fit.warnings
+    variants = kinship.variants(trait.rows)[0]
+    if joint.df is not None:
         score = yield from by_shortlist(trait, joint, variants, kinship.data, seed)
-    else:
-        score = yield from by_sweeps(trait, joint, variants, kinship.data, seed, selected)
-    fixed, slope = score.fixed, 1.0
-    if trait.response.linked:
-        fixed, slope, unseen = _calibrated(trait, null.trait, score)
-        score = score._replace(unseen=unseen) if trait.response.second_column else score
-    base, arrays = empty_model(trait, fixed), (slope * score.weight, score.mean, score.sd)
-    return Polygenic(base.intercept, base.covariates, score.prior, _skill(whole, score), *arrays)
+        return as_polygenic(trait, score), ()
+    trait = trait.weighted_as(trait.response.widened(trait.null_linear, len(trait.null.coef)))
+    family = trait.response
+    values = family.residual(trait.null_linear) if family.second_column else family.y
+    linear = replace(trait, response=general(values))
+    joint = yield from replace(null, trait=linear).fit(Picks.none(trait))
+    score = yield from by_shortlist(trait, joint, variants, kinship.data, seed)
+    fixed, slope, unseen = _calibrated(trait, linear, score)
+    unseen = unseen if family.second_column else score.unseen
+    score = score._replace(fixed=fixed, weight=slope * score.weight, unseen=unseen)
+    return as_polygenic(null.trait, score), ()
+
+
+def as_polygenic(trait: Trait, score: Score) -> Polygenic:
+    base, arrays = empty_model(trait, score.fixed), (score.weight, score.mean, score.sd)
+    return Polygenic(base.intercept, base.covariates, score.prior, _skill(trait, score), *arrays)
 
 
 def _skill(trait: Trait, score: Score) -> dict[str, float]:

@@ -22,7 +22,7 @@ from ..screening.products import Standardised, Vectors
 from ..screening.reduction import Reduction
 from ..sources.base import Dataset
 from ..traits.trait import Trait
-from .holdout import N_FOLDS, Score, deal, each_block, spreads
+from .holdout import N_FOLDS, Score, deal, weights_of_dual
 from .spike_slab import Moments, posterior, widths_of
 
 SIZE, SWEEPS, FOLD_SWEEPS = 200, 600, 200
@@ -102,10 +102,7 @@ def by_shortlist(
     [best] = yield from ask([Reduction(rank, _better, _Best._make)])
     solve = partial(_blend, joint, ridge, folds, best, seed)
     [blend] = yield from ask([Step(None, solve, np.unique(best.column))])
-    dual = Vectors(blend.dual[None], trait.rows, data.n_samples, data.packed)
-    found = yield from each_block(partial(_background, variants, dual))
-    weight, mean, sd, in_kinship = map(np.concatenate, zip(*found, strict=True))
-    weight *= n_rows / in_kinship.sum()
+    weight, mean, sd = yield from weights_of_dual(variants, data, blend.dual)
     weight[blend.column] += blend.coef
     fixed = unit * blend.fixed
     fixed[0] += y.mean()
@@ -229,13 +226,3 @@ def _trust(errors: np.ndarray, gains: np.ndarray, samples: np.ndarray) -> float:
     slope = errors @ gains / energy
     variance = np.sum(np.bincount(samples, gains * (errors - slope * gains)) ** 2) / energy**2
     return float(np.clip(TRUST + (slope - TRUST) / (1 + variance / TRUST_SD**2), 0, 1))
-
-
-def _background(
-    variants: GrmVariants, dual: Vectors, block: Block, start: int
-) -> tuple[np.ndarray, ...]:
-    columns = Standardised(block, variants.rows)
-    used = usable(columns, variants.maf, variants.max_missing)
-    used &= (start + np.arange(len(block))) % variants.stride == 0
-    weight = np.where(used, columns.scores(dual)[0] * columns.scales, 0)
-    return weight, np.nan_to_num(columns.means), spreads(columns.scales, len(variants.rows)), used

@@ -59,6 +59,7 @@ class Loci(Record):
     pip: np.ndarray
     neg_log10_p: np.ndarray  # given the other loci
     r2: np.ndarray  # with the lead
+    region: np.ndarray | None = None  # its place in `Regions`, from 1
 
     @property
     def leads(self) -> list[int]:
@@ -67,6 +68,16 @@ class Loci(Record):
 
 @dataclass(frozen=True)
 class Regions(Record):
+    """Stretches of the genome, in its order, in which a test passes or there is a locus."""
+
+    column: np.ndarray  # of the best single-variant test
+    start: np.ndarray  # positions; without a map, columns
+    end: np.ndarray
+    neg_log10_p: np.ndarray
+
+
+@dataclass(frozen=True)
+class RegionalPlots(Record):
     """The points of the loci's regional plots."""
 
     lead: np.ndarray
@@ -164,6 +175,11 @@ class Screen(Record):
     score: np.ndarray
     peaks: np.ndarray
     histogram: np.ndarray
+    corrected: np.ndarray | None = None  # `score`, weakened where its true tail is heavier
+
+    @property
+    def shown(self) -> np.ndarray:
+        return self.score if self.corrected is None else self.corrected
 
 
 @dataclass(frozen=True)
@@ -251,6 +267,7 @@ class TraitResult:
     screen: Screen | None = None
     path: CoefficientPath | None = None
     curve: Curve | None = None
+    plots: RegionalPlots | None = None
     regions: Regions | None = None
     loci: Loci | None = None
     heritability: Heritability | None = None
@@ -262,8 +279,10 @@ class TraitResult:
     survival: Survival | None = None
 
     def columns_mentioned(self) -> list[int]:
-        tables = self.effects, self.stability, self.screen, self.path, self.loci, self.regions
-        found = [column for table in tables if table for column in table.column.tolist()]
+        tables = self.effects, self.stability, self.screen, self.path, self.loci, self.plots
+        found = [
+            column for table in (*tables, self.regions) if table for column in table.column.tolist()
+        ]
         found += [column for same in self.effects.proxies for column in same]
         return found + list(dict(self.search.strongest_outside) if self.search else ())
 

@@ -16,7 +16,7 @@ from xxhash import xxh3_64_hexdigest
 from .. import records
 from . import VARIANT_FIELDS, Counts, Input, Names, Run, TraitResult, peak_edges
 
-VERSION = 2
+VERSION = 3
 Json = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 _EFFECTS = ("column", "coef", "se", "mean", "sd")
@@ -25,13 +25,15 @@ _DETAILS = {
     "screen": records.Screen,
     "path": records.CoefficientPath,
     "curve": records.Curve,
-    "regions": records.Regions,
+    "plots": records.RegionalPlots,
     "survival": records.Survival,
 }
 _POLYGENIC = ("intercept", "covariates", "prior", "skill", "group", "digest")
 _OPTIONAL = {"companion": "second_column", "measures": "measures"}  # the file's key, and the field
 _INTERVAL = ("ci_low", "ci_high")
 _LOCI = ("lead", "column", "pip", "neg_log10_p", "r2")
+_REGIONS = ("column", "start", "end", "neg_log10_p")
+_INTEGERS = ("column", "lead", "region", "start", "end")
 
 
 def pack(value: Any) -> np.ndarray:
@@ -48,13 +50,13 @@ def _key(table: str, name: str) -> str:
 
 
 def _rows(record: Any, names: tuple[str, ...]) -> list[Json]:
-    columns = (getattr(record, name).tolist() for name in names)
+    columns = ([x if x == x else None for x in getattr(record, name).tolist()] for name in names)
     return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
 def _columns(rows: list[Json], names: tuple[str, ...]) -> Json:
     return {
-        k: np.array([row[k] for row in rows], int if k.endswith(("column", "lead")) else float)
+        k: np.array([row[k] for row in rows], int if k.endswith(_INTEGERS) else float)
         for k in names
     }
 
@@ -65,6 +67,7 @@ def _named_rows(trait: Json) -> list[Json]:
         *trait["predictors"],
         *outside,
         *(trait["loci"] or []),
+        *(trait["regions"] or []),
         *trait["stability"].get("frequencies", []),
     ]
 
@@ -91,7 +94,8 @@ def write_trait(result: TraitResult) -> tuple[Json, Arrays]:
         "counts": {**counts.pop("outcomes"), **counts},
         "notes": result.notes,
         "warnings": result.warnings,
-        "loci": result.loci and _rows(result.loci, _LOCI),
+        "loci": result.loci and _rows(result.loci, _LOCI + ("region",) * bool(result.regions)),
+        "regions": result.regions and _rows(result.regions, _REGIONS),
         "heritability": result.heritability and vars(result.heritability),
         "error_rate": result.error_rate and vars(result.error_rate),
         "polygenic": result.polygenic and _write_polygenic(result.polygenic),
@@ -154,8 +158,8 @@ def _name_arrays(arrays: Arrays, source: Input) -> dict[str, tuple[np.ndarray, s
     if source.variants and tables:
         found |= {f"screen_{name}": (arrays["screen_column"], name) for name in ("chrom", "pos")}
         found["peak_chrom"] = peak_edges(len(arrays["peaks"]), source.n_features), "chrom"
-    if source.variants and "regions_column" in arrays:
-        found |= {f"regions_{name}": (arrays["regions_column"], name) for name in ("chrom", "pos")}
+    if source.variants and "plots_column" in arrays:
+        found |= {f"plots_{name}": (arrays["plots_column"], name) for name in ("chrom", "pos")}
     return found
 
 
@@ -173,6 +177,8 @@ def read_trait(trait: Json, arrays: Arrays) -> TraitResult:
         for table, kind in _DETAILS.items()
         if any(key.startswith(table) for key in arrays)
     }
+    loci, regions = trait["loci"], trait["regions"]
+    of_loci = _LOCI + ("region",) * (regions is not None)
     if training := trait["training"]:
         members = _vouched(arrays.get("training"), training["digest"])
         training = records.Training(float(training["mean"]), members)
@@ -191,7 +197,8 @@ def read_trait(trait: Json, arrays: Arrays) -> TraitResult:
         tuple(trait["notes"]),
         tuple(trait["warnings"]),
         **details,
-        loci=None if trait["loci"] is None else records.Loci(**_columns(trait["loci"], _LOCI)),
+        loci=None if loci is None else records.Loci(**_columns(loci, of_loci)),
+        regions=None if regions is None else records.Regions(**_columns(regions, _REGIONS)),
         heritability=trait["heritability"] and records.Heritability(**trait["heritability"]),
         error_rate=trait["error_rate"] and records.ErrorRate(**trait["error_rate"]),
         polygenic=trait["polygenic"] and _read_polygenic(trait["polygenic"]),
@@ -221,7 +228,7 @@ def _read_names(traits: list[Json], details: list[Arrays], source: Input) -> Nam
     return Names(np.array(order, np.int64), table)
 
 
-def _read_version_2(document: Json, details: list[Arrays]) -> Run:
+def _read_version_3(document: Json, details: list[Arrays]) -> Run:
     source, traits = Input(**document["input"]), document["traits"]
     about = {key: document[key] for key in ("task", "command", "versions", "options", "failures")}
     samples = _vouched(details[0].get("samples"), document["samples"])
@@ -235,6 +242,13 @@ def _read_version_2(document: Json, details: list[Arrays]) -> Run:
     )
 
 
+def _read_version_2(document: Json, details: list[Arrays]) -> Run:
+    """It had no regions, and gave that name to the points of the regional plots."""
+    traits = [trait | {"regions": None} for trait in document["traits"]]
+    details = [{k.replace("regions_", "plots_"): v for k, v in one.items()} for one in details]
+    return _read_version_3(document | {"traits": traits}, details)
+
+
 def _read_version_1(document: Json, details: list[Arrays]) -> Run:
     """It had no loci, intervals, polygenic term or record of the training set."""
     absent = dict.fromkeys(("loci", "heritability", "error_rate", "polygenic", "training"))
@@ -242,4 +256,8 @@ def _read_version_1(document: Json, details: list[Arrays]) -> Run:
     return _read_version_2(document | {"traits": traits, "samples": None}, details)
 
 
-READERS: dict[int, Callable[[Json, list[Arrays]], Run]] = {1: _read_version_1, 2: _read_version_2}
+READERS: dict[int, Callable[[Json, list[Arrays]], Run]] = {
+    1: _read_version_1,
+    2: _read_version_2,
+    3: _read_version_3,
+}

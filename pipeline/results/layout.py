@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..families import family_named
-from ..records import Counts, Loci, Names, Run, TraitResult
+from ..records import Counts, Loci, Names, Regions, Run, TraitResult
 from ..screening import candidates
 
 Columns = dict[str, list[Any]]
-_NO_LOCI = Loci(*np.empty((5, 0), np.int64))
+_NO_LOCI, _NO_REGIONS = Loci(*np.empty((5, 0), np.int64)), Regions(*np.empty((4, 0), np.int64))
 
 
 def stacked(table: Callable[[TraitResult, Names], Columns], run: Run) -> Columns:
@@ -51,7 +51,28 @@ def loci(model: TraitResult, names: Names) -> Columns:
         "neg_log10_p": found.neg_log10_p.tolist(),
         **names.variants(found.column),
         "column": found.column.tolist(),
+        "region": [None] * len(found.lead) if found.region is None else found.region.tolist(),
     }
+
+
+def regions(model: TraitResult, names: Names) -> Columns:
+    size = len((found := model.regions or _NO_REGIONS).column)
+    return {
+        "region": list(range(1, size + 1)),
+        "chrom": names.of(found.column, "chrom") if "chrom" in names.fields else [None] * size,
+        "start": found.start.tolist(),
+        "end": found.end.tolist(),
+        "peak": names.of(found.column),
+        "neg_log10_p": found.neg_log10_p.tolist(),
+        "loci": loci_by_region(model).tolist(),
+    }
+
+
+def loci_by_region(model: TraitResult) -> np.ndarray:
+    if not (model.regions and model.loci and model.loci.region is not None):
+        return np.empty(0, np.int64)
+    own = model.loci.region[model.loci.lead == model.loci.column]
+    return np.bincount(own, minlength=len(model.regions.column) + 1)[1:]
 
 
 def leads(model: TraitResult, names: Names) -> Columns:
@@ -66,7 +87,7 @@ def leads(model: TraitResult, names: Names) -> Columns:
     if place:
         spans = ([p for p in names.of(found.column[members], "pos") if p > 0] for members in sets)
         table["set_span"] = [f"{min(s):,}-{max(s):,}" if len(s) > 1 else "" for s in spans]
-    return table
+    return table if found.region is None else table | {"region": found.region[first].tolist()}
 
 
 def covariates(model: TraitResult, names: Names) -> Columns:
@@ -112,6 +133,7 @@ def summary(model: TraitResult, names: Names) -> Columns:
         model.stability, ("subsamples", "threshold", "mean_selected", "expected_false_bound")
     )
     row |= {"loci": len(model.loci.leads)} if model.loci else {}
+    row |= {"regions": len(model.regions.column)} if model.regions else {}
     if rate := model.error_rate:
         row |= {"error_rate": rate.rate, "neg_log10_p_threshold": rate.neg_log10_p}
     if about := model.heritability:

@@ -5,6 +5,8 @@ from dataclasses import replace
 from html import escape
 from pathlib import Path
 
+import numpy as np
+
 from ..files import atomic
 from ..records import Names, Run, TraitResult
 from . import layout, summary
@@ -72,7 +74,7 @@ def _loci(run: Run, model: TraitResult, limit: int, plotted: bool) -> str:
         return ""
     notes = [f"{more:,} more are in loci.tsv."] * bool(more) + [summary.LOCI_NOTE]
     parts = ["<h3>Loci</h3>", table(header, rows), paragraphs(notes)]
-    if plotted and model.regions:
+    if plotted and model.plots:
         charts = [regional.region(model, run.names, lead) for lead in model.loci.leads[:limit]]
         plots = [svg.figure(chart, with_legend=False) for chart in charts]
         key = svg.legend(charts[0])
@@ -82,6 +84,15 @@ def _loci(run: Run, model: TraitResult, limit: int, plotted: bool) -> str:
             title = f"{len(rest)} {'more ' * bool(shown)}regional plot{'s' * (len(rest) > 1)}"
             parts.append(f"<details><summary>{title}</summary>{key}{grid('loci', rest)}</details>")
     return "".join(parts)
+
+
+def _regions(run: Run, model: TraitResult) -> str:
+    """The strongest first."""
+    found = layout.regions(model, run.names)
+    order = np.argsort(-np.array(found["neg_log10_p"]), kind="stable")
+    header, rows, more = summary.excerpt({k: [v[i] for i in order] for k, v in found.items()}, ROWS)
+    notes = [f"{more:,} more are in regions.tsv."] * bool(more) + [summary.REGIONS_NOTE]
+    return "<h3>Regions</h3>" + table(header, rows) + paragraphs(notes) if rows else ""
 
 
 def notebook_view(run: Run) -> str:
@@ -98,7 +109,7 @@ def notebook_view(run: Run) -> str:
 
 def _section(run: Run, model: TraitResult, plotted: bool) -> str:
     words, selected = _findings(run, model, ROWS)
-    parts = [words, _loci(run, model, ROWS, plotted)]
+    parts = [words, _loci(run, model, ROWS, plotted), _regions(run, model)]
     if plotted and model.screen:
         plots = map(svg.figure, figures.of_scan(run, model))
         parts += ["<h3>The whole scan</h3>", grid("scan", plots)]

@@ -95,7 +95,18 @@ class Result:
         """
         table = frame(layout.stacked(layout.loci, self._run))
         kinds = {"trait": str, "locus": str, "feature": str, "pip": float, "neg_log10_p": float}
-        return table.astype(kinds | {"column": int})
+        return table.astype(kinds | {"column": int, "region": "Int64"})
+
+    @property
+    def regions(self) -> "DataFrame":
+        """From a mixed fit: each stretch in which a single-variant test passes the threshold, with
+        its chromosome out of the kinship, and each that holds a locus.
+
+        `peak` is the best such test, and `loci` counts the loci in the stretch, which may be 0.
+        """
+        table = frame(layout.stacked(layout.regions, self._run))
+        kinds = dict.fromkeys(("region", "start", "end", "loci"), int)
+        return table.astype(kinds | {"trait": str, "peak": str, "neg_log10_p": float})
 
     @property
     def heritability(self) -> "float | Series | None":

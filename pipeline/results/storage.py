@@ -19,6 +19,7 @@ from .tsv import write_tsv
 TABLES = (
     "screen.tsv",
     "loci.tsv",
+    "regions.tsv",
     "coefficients.tsv",
     "covariates.tsv",
     "stability.tsv",
@@ -39,7 +40,8 @@ def write_folder(folder: Path, run: Run, report: bool) -> None:
     if run.task == "fit":
         adjusted = any(model.covariates for model in run.traits)
         tables += [layout.coefficients] + [layout.covariates] * adjusted
-    for table in tables + [layout.loci] * any(model.loci for model in run.traits):
+    tables += [layout.loci] * any(model.loci for model in run.traits)
+    for table in tables + [layout.regions] * any(model.regions for model in run.traits):
         write_tsv(folder / f"{table.__name__}.tsv", layout.stacked(table, run))
     document, details = model_file.write(run)
     arrays: dict[str, Any] = {

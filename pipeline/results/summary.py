@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..errors import count, some
 from ..families import family_named
 from ..families.base import MEASURE_NAMES
@@ -17,6 +19,12 @@ LOCI_NOTE = (
     "Each locus is named by its lead, with a p-value given the other loci. pip is the chance that "
     "the lead is the cause, and the set holds it with 95%, if it was genotyped."
 )
+REGIONS_NOTE = (
+    "A region is a stretch where a single-variant test passes, with its chromosome out of the "
+    "kinship, or that holds a locus. One with no locus is explained by the other loci, or cannot "
+    "be told from many small effects on its chromosome."
+)
+_SHARING = "Loci in the same region may be several causes, or one that was not genotyped."
 INFLATED = 1.2
 _DROPPED = {
     "constant": "constant or all missing",
@@ -65,6 +73,18 @@ def _polygenic_score(model: TraitResult) -> list[str]:
     return lines
 
 
+def _regions(model: TraitResult, names: Names) -> list[str]:
+    if not (len(sizes := layout.loci_by_region(model)) and model.loci):
+        return []
+    lines = [f"{count(len(sizes), 'region')} in regions.tsv, {np.sum(sizes == 0):,} with no locus."]
+    if shared := (1 + np.flatnonzero(sizes > 1)).tolist():
+        leads = model.loci.lead == model.loci.column
+        groups = (names.of(model.loci.lead[leads & (model.loci.region == i)]) for i in shared[:5])
+        more = f"; and those of {len(shared) - 5:,} more regions" * (len(shared) > 5)
+        lines.append(f"{_SHARING} These share one: {'; '.join(map(some, groups))}{more}.")
+    return lines
+
+
 def findings(model: TraitResult, names: Names) -> list[str]:
     """Sentences, the headline first."""
     samples = count(model.counts.samples, "sample")
@@ -96,7 +116,7 @@ def findings(model: TraitResult, names: Names) -> list[str]:
         f"{model.family}, {how}).",
         f"Stopped after {count(model.search.passes, 'pass')}: {model.search.stopped}.",
     ]
-    lines[1:1] = _heritability(model) + _polygenic_score(model)
+    lines[1:1] = _regions(model, names) + _heritability(model) + _polygenic_score(model)
     if size or model.covariates or "dispersion" in model.measures:
         part = " without the polygenic term" * bool(model.heritability)
         lines += [
@@ -225,5 +245,7 @@ def as_text(run: Run) -> str:
             lines += _listed(*top_rows(model, run.names, SHOWN))
             lines += errors_note(model) + rest
         lines += [f"Warning: {text}" for text in (model.warnings if brief else cautions(model))]
+    if brief and (shared := [m.trait for m in run.traits if any(layout.loci_by_region(m) > 1)]):
+        lines.append(f"{_SHARING} loci.tsv shows which share one, for {some(shared)}.")
     lines += [f"Warning: {text}" for text in shared_cautions(run.traits) if brief]
     return "\n".join(lines + [f"{name}: not fitted: {why}" for name, why in run.failures.items()])

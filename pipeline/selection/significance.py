@@ -4,6 +4,7 @@ Each round proposes picks by a subset search among the screen's best, refits the
 them, and drops those that fail. The method then sets the coefficients of the picks that remain.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -13,10 +14,12 @@ from ..association.threshold import independent_share, threshold_at
 from ..engine.plan import Gathered, Plan, Step, ask, on_worker
 from ..null.joint import JointFit, Picks, max_unpacked
 from ..null.model import NullModel
+from ..null.workspace import Scaling
 from ..options import USUAL_RATE
 from ..records import ErrorRate, Heritability, TraitResult
 from ..screening.candidates import inflation
 from ..solvers.criteria import Criterion
+from ..solvers.problem import Problem
 from ..solvers.subsets import Threshold
 from ..solvers.tails.spa import neg_log10_p
 from .describe import describe_fit, describe_unselected
@@ -53,9 +56,9 @@ def with_inflation(
     return replace(about, inflation_before=before, inflation_after=after)
 
 
-def screen(null: NullModel) -> Plan[TraitResult]:
-    """The first pass alone."""
-    joint = yield from null.fit(Picks.none(null.trait))
+def screen(null: NullModel, joint: JointFit | None = None) -> Plan[TraitResult]:
+    """The first pass alone. `joint` is the fit with no picks."""
+    joint = joint or (yield from null.fit(Picks.none(null.trait)))
     solve = partial(_screen, null, joint)
     first, *plain = yield from ask(first_steps(null, joint, solve, True))
     return replace(first, heritability=with_inflation(null, null.heritability(joint), first, plain))
@@ -92,10 +95,10 @@ def significant(
 def _standing_alone(null: NullModel, joint: JointFit, threshold: Threshold) -> Plan[JointFit]:
     """With few samples, borderline picks can lift each other over the cutoff by using up the
     residual variance. So the weakest are removed in turn, and stay out if together they gain too
-    little.
+    little. Any polygenic variance is held, or it would take the place of true loci, one by one.
     """
     now, surplus = joint, 0.0
-    while len(chi_squares := now.tests.true) and now.df is not None:
+    while len(chi_squares := now.tests.held) and now.df is not None:
         cutoff = threshold(len(chi_squares) - 1)
         borderline = np.sum(chi_squares[chi_squares < 2 * cutoff])
         if now is joint and (borderline < 2 * cutoff or borderline < 0.1 * now.df):
@@ -103,16 +106,26 @@ def _standing_alone(null: NullModel, joint: JointFit, threshold: Threshold) -> P
         if surplus + chi_squares.min() > 1.5 * cutoff:
             break
         surplus += chi_squares.min() - cutoff
-        now = yield from null.fit(
-            now.picks.take(np.delete(np.arange(len(chi_squares)), chi_squares.argmin()))
-        )
+        others = np.delete(np.arange(len(chi_squares)), chi_squares.argmin())
+        now = replace(now, picks=now.picks.take(others))
         if surplus < 0:
             return (yield from significant(null, now.picks, threshold))
     return joint
 
 
 class BySignificance:
-    def __init__(self, null: NullModel, overview: bool = True) -> None:
+    """`empty` is the fit with no picks, if it is known. `proposer` adds to the first round's picks,
+    given the threshold.
+    """
+
+    def __init__(
+        self,
+        null: NullModel,
+        overview: bool = True,
+        empty: JointFit | None = None,
+        proposer: Callable[[Picks, float], Plan[Picks]] | None = None,
+    ) -> None:
+        self.empty, self.proposer = empty, proposer
         self.null, self.overview, self.rate = null, overview, null.options.rate or USUAL_RATE
         self.joint: JointFit | None = None
         self.heritability: Heritability | None = None
@@ -130,7 +143,7 @@ class BySignificance:
             solve = partial(_propose, null, before, self.rate, self.share, self.n_tests)
             [(picks, summary)] = yield from ask([Step(query, solve, np.sort(before.picks.column))])
         else:
-            before = yield from null.fit(Picks.none(null.trait))
+            before = self.empty or (yield from null.fit(Picks.none(null.trait)))
             about, query = null.heritability(before), null.null_query(before)
             self.share = yield from independent_share(
                 query, null.n_features, self.rate, null.options.seed
@@ -141,6 +154,8 @@ class BySignificance:
             )
             self.n_tests = self.share * summary.first_screen.counts.usable
             self.heritability = with_inflation(null, about, summary.first_screen, plain)
+            if self.proposer:
+                picks = yield from self.proposer(picks, self.threshold())
         held, self.joint = set(before.picks.column), before
         if set(picks.column) != held:
             self.joint = yield from significant(null, picks, self.threshold, before)
@@ -155,11 +170,14 @@ class BySignificance:
 
     def describe(self, joint: JointFit) -> Plan[TraitResult]:
         model = yield from on_worker(_shrink, self.null, joint)
-        rate = ErrorRate(self.rate, float(neg_log10_p(self.threshold())), max(self.n_tests, 1))
         about, now = self.heritability, self.null.heritability(joint)
         if about and now:
             about = replace(about, kinship_passes=now.kinship_passes, given_selected=now.value)
-        return replace(model, heritability=about, error_rate=rate)
+        return replace(model, heritability=about, error_rate=error_rate(self.rate, self.n_tests))
+
+
+def error_rate(rate: float, n_tests: float) -> ErrorRate:
+    return ErrorRate(rate, float(neg_log10_p(threshold_at(rate, n_tests))), max(n_tests, 1))
 
 
 def _propose(
@@ -198,11 +216,23 @@ def _propose(
 
 
 def _shrink(null: NullModel, joint: JointFit) -> TraitResult:
-    """The picks have earned their places, so by default the criterion is the plain BIC."""
-    if not (size := len(joint.picks.column)):
+    if not len(joint.picks.column):
         return describe_unselected(null, joint.coef)
-    (scaling, problem), criterion = null.penalised(joint), null.options.criterion
+    return shrink(null, *null.penalised(joint), joint.picks.units)
+
+
+def shrink(null: NullModel, scaling: Scaling, problem: Problem, units: np.ndarray) -> TraitResult:
+    """The picks have earned their places, so by default the criterion is the plain BIC, and if it
+    would leave one out, only the models that hold them all compete. `units` are 1 / SD.
+    """
+    size, name = len(scaling.column), null.options.criterion.replace("auto", "bic")
     search = replace(plan_search(null, null.n_features, size, True), max_support=size)
-    if criterion == "auto":
-        search = replace(search, criterion=Criterion("bic", null.trait.n, size))
-    return describe_fit(null, scaling, problem, *tune_whole(problem, search, True), search)
+    if null.options.criterion == "auto":
+        search = replace(search, criterion=Criterion(name, null.trait.n, size))
+    best, fits = tune_whole(problem, search, True)
+    if len(best.final.support) < size:
+        search = replace(search, criterion=replace(search.criterion, least_size=size))
+        best, fits = tune_whole(problem, search, True)
+    model = describe_fit(null, scaling, problem, best, fits, search)
+    at = np.argsort(scaling.column)[np.searchsorted(np.sort(scaling.column), model.effects.column)]
+    return replace(model, effects=replace(model.effects, sd=1 / units[at]))

@@ -38,7 +38,7 @@ class Dataset:
     format = "array"
     in_memory = False
     has_names = True
-    genome_map: GenomeMap | None = None  # once `map_genome` has read it
+    genome_map: GenomeMap | None = None  # once `genome` has read it
     # Attributes that do not travel to workers.
     client_only = frozenset(
         {"samples", "ids", "names", "variants", "table", "scratch", "genome_map"}
@@ -180,8 +180,10 @@ class Dataset:
             stop = min(start + NAME_BATCH, self.n_features)
             yield start, self.read_features(np.arange(start, stop))
 
-    def map_genome(self) -> GenomeMap:
-        """It reads every variant's name, so it pays only when many traits will ask."""
+    def genome(self) -> GenomeMap:
+        """It reads every variant's name, once. Other predictors make one nameless chromosome."""
+        if not self.holds_variants():
+            return GenomeMap(np.array([0, self.n_features]), np.array([""], object))
         self.genome_map = self.genome_map or GenomeMap.of(self.feature_batches())
         return self.genome_map
 

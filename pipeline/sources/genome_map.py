@@ -5,6 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .chromosomes import plain
+
 
 class GenomeMap(NamedTuple):
     edges: np.ndarray  # each run's first column, and the number of columns last
@@ -19,12 +21,14 @@ class GenomeMap(NamedTuple):
             changes = np.append(names[-1:] != [own[0]], own[1:] != own[:-1])
             starts += (first + np.flatnonzero(changes)).tolist()
             names += own[changes].tolist()
-        return cls(np.array([*starts, stop]), np.array(names, object))
+        same = np.array(list(map(plain, names)), object)
+        new = np.append(True, same[1:] != same[:-1])
+        return cls(np.append(np.array(starts)[new], stop), same[new])
+
+    def spans(self, names: np.ndarray) -> np.ndarray:
+        """(runs, 2): the first and the stop column of each run of these chromosomes."""
+        at = np.flatnonzero(np.isin(self.names, names))
+        return np.column_stack([self.edges[at], self.edges[at + 1]])
 
     def chromosomes(self, columns: np.ndarray) -> np.ndarray:
         return self.names[np.searchsorted(self.edges, columns, "right") - 1]
-
-    def extents(self, columns: np.ndarray) -> np.ndarray:
-        """(columns, 2): the first and the stop column of each one's chromosome."""
-        runs = [np.flatnonzero(self.names == name) for name in self.chromosomes(columns)]
-        return self.edges[np.array([(own[0], own[-1] + 1) for own in runs], np.intp)]

@@ -41,6 +41,15 @@ class Trait:
         vars(trait)["null"] = self.null
         return trait
 
+    def given(self, terms: np.ndarray) -> Self:
+        """With more terms in its null fit, such as principal components."""
+        basis, trait = self.null.basis, replace(self)
+        terms = terms - terms.mean(axis=1, keepdims=True)
+        terms /= np.linalg.norm(terms, axis=1, keepdims=True)
+        _, sizes, new = np.linalg.svd(terms - terms @ basis.T @ basis, full_matrices=False)
+        vars(trait)["null"] = self.response.null_fit(np.vstack([basis, new[sizes > 1e-4]]))
+        return trait
+
     @cached_property
     def null(self) -> NullFit:
         return self.response.null_fit(self.covariates.basis_at(self.covariates))

@@ -21,6 +21,7 @@ from ...screening.products import Standardised, Vectors
 from ...screening.query import Query
 from ...screening.reduction import Reduction, within
 from ...screening.tally import apply_filters
+from ...solvers.lapack import eigh
 from ...sources.base import Dataset
 from ...sources.kinship import Matrix
 
@@ -38,15 +39,10 @@ def decompose(matrix: np.ndarray, sqrt_weights: np.ndarray | None = None) -> Arr
     if sqrt_weights is not None:
         scaled *= sqrt_weights
         scaled *= sqrt_weights[:, None]
-    if scaled.dtype == np.float32:  # numpy would work in double precision all the same
-        from scipy.linalg import eigh
-
-        values, vectors = eigh(scaled, overwrite_a=True, check_finite=False, driver="evd")
-    else:
-        values, vectors = np.linalg.eigh(scaled)
+    values, vectors = eigh(scaled)
     return {
         "values": values[::-1].clip(0).astype(float),
-        "vectors": np.ascontiguousarray(vectors.T[::-1], float),
+        "vectors": np.ascontiguousarray(vectors[::-1], float),
     }
 
 
@@ -159,7 +155,7 @@ class GenotypeGRM:
         variants, order = self.variants(rows)
         finish = partial(_finish_matrix, np.argsort(order), decomposed)
         name = order.tobytes() + bytes(decomposed)
-        reduction = self._reduce(name, variants, partial(_add_outer, variants), np.add, finish)
+        reduction = self._reduce(name, variants, partial(add_outer, variants), np.add, finish)
         if (key := str(reduction.key)) not in self._last:
             [found] = yield from ask([reduction])
             self._last.clear()
@@ -191,7 +187,7 @@ def _scale(trace: float, n_rows: int) -> float:
     return float(trace) / n_rows
 
 
-def _add_outer(
+def add_outer(
     variants: GrmVariants, total: np.ndarray | None, block: Block, start: int
 ) -> np.ndarray:
     _, columns, kept = variants.standardise(block, start)
@@ -205,8 +201,9 @@ def _add_outer(
 
 def _finish_matrix(order: np.ndarray, decomposed: bool, total: np.ndarray) -> Arrays:
     matrix = total if np.all(np.diff(order) > 0) else total[np.ix_(order, order)]
-    matrix = matrix / _scale(np.trace(matrix), len(matrix))
-    return decompose(matrix) if decomposed else {"matrix": matrix.astype(np.float32)}
+    matrix = matrix / (scale := _scale(np.trace(matrix), len(matrix)))
+    found = {"matrix": matrix.astype(np.float32), "scale": np.array(scale)}
+    return found | decompose(matrix) if decomposed else found
 
 
 Sum = tuple[Vectors, int]  # Z Z'V so far, and of how many predictors

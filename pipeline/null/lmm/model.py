@@ -20,14 +20,12 @@ from ..joint import JointFit, Picks
 from ..model import CONDITIONING_BUDGET, NullModel
 from ..reml import Covariance, Reml, Spectrum
 from ..workspace import Scaling
-from .grm import Kinship, decompose
+from .grm import Arrays, Kinship, decompose
 from .krylov import MAX_VALUES, Subspace
-from .pql import MAX_PQL_RATIO, conditional_mode, error_variance, weighted_terms
+from .pql import MAX_LINEARISATIONS, MAX_PQL_RATIO, SETTLED, conditional_mode, error_variance, moved
 
 MAX_RATIO, MAX_RATIO_BY_PASSES = 1e4, 99.0
-MAX_LINEARISATIONS = 8
 KRYLOV_FROM = 600  # samples
-SETTLED = 0.05  # the weighted root mean square change of the linear score
 
 
 @dataclass
@@ -67,6 +65,10 @@ class MixedModel(NullModel):
         return self.kinship.is_exact(len(self.trait.rows))
 
     @property
+    def shares(self) -> bytes | None:
+        return self.trait.rows.tobytes() if self.exact and not self.trait.response.linked else None
+
+    @property
     def held_bytes(self) -> int:
         n_rows = len(self.trait.rows)
         if self.exact:
@@ -90,13 +92,11 @@ class MixedModel(NullModel):
             joint = replace(start, covariance=(yield from self._covariance(start, also, exact)))
             if (sqrt_weights := joint.covariance.sqrt_weights) is None:
                 break
-            change = np.linalg.norm(sqrt_weights * (joint.linear - state.linear)) / np.linalg.norm(
-                sqrt_weights
-            )
+            change = moved(joint, state.linear)
             if trait.response.dispersed and not self.like:
                 family = state.trait.response.rescaled(state.linear, error_variance(joint))
-                moved = np.mean(np.abs(sqrt_weights**2 / family.variances(state.linear) - 1))
-                state.trait, change = trait.weighted_as(family), max(change, moved)
+                shift = np.mean(np.abs(sqrt_weights**2 / family.variances(state.linear) - 1))
+                state.trait, change = trait.weighted_as(family), max(change, shift)
             state.linear = joint.linear if change < SETTLED else conditional_mode(joint)
             if change < SETTLED:
                 break
@@ -109,15 +109,13 @@ class MixedModel(NullModel):
         self, start: JointFit, also: np.ndarray | None, exact: bool
     ) -> Plan[Covariance]:
         sqrt_weights, rows, state = start.covariance.sqrt_weights, self.trait.rows, self._state
-        vectors = weighted_terms(start)
-        most = MAX_PQL_RATIO if start.df is None else MAX_RATIO if exact else MAX_RATIO_BY_PASSES
+        vectors = start.weighted_terms()
 
         def estimate(coordinates: np.ndarray, values: np.ndarray, spectrum: Spectrum) -> float:
-            if self.like and not exact:
+            if self.like:
                 return self.like.covariance.ratio
-            return Reml(coordinates[-len(vectors) :], values, spectrum, start.ridge, start.df).best(
-                most
-            )
+            reml = Reml(coordinates[-len(vectors) :], values, spectrum, start.ridge, start.df)
+            return reml.best(MAX_PQL_RATIO if start.df is None else MAX_RATIO_BY_PASSES)
 
         if self.exact and not state.whole:
             state.whole = yield from self.kinship.whole(rows, sqrt_weights is None)
@@ -126,11 +124,7 @@ class MixedModel(NullModel):
             found = state.whole
             if sqrt_weights is not None:
                 found = yield from on_worker(decompose, found["matrix"], sqrt_weights)
-            basis, values = found["vectors"], found["values"]
-            spectrum = Spectrum(values, np.ones(len(rows)))
-            return Covariance(
-                sqrt_weights, basis, values, estimate(vectors @ basis.T, values, spectrum), spectrum
-            )
+            return with_decomposition(start, found).covariance
         if state.subspace is None or sqrt_weights is not None:
             times, known = (
                 partial(self.kinship.times, rows),
@@ -146,12 +140,13 @@ class MixedModel(NullModel):
         state.n_passes += 0 if self.exact else state.subspace.n_passes - before
         return covariance
 
+    def grm(self) -> tuple[np.ndarray, float]:
+        """K, and Z Z' / K, once an exact model from genotypes has been fitted."""
+        return self._state.whole["matrix"], float(self._state.whole["scale"])
+
     def heritability(self, joint: JointFit) -> Heritability:
-        covariance, noise = joint.covariance, joint.trait.response.noise_variance()
-        assert covariance.spectrum is not None
-        coordinates, ratio = weighted_terms(joint) @ covariance.vectors.T, covariance.ratio
-        df = self.trait.n - 1 if self.trait.response.dispersed else joint.df
-        reml = Reml(coordinates, covariance.values, covariance.spectrum, joint.ridge, df)
+        ratio, noise = joint.covariance.ratio, joint.trait.response.noise_variance()
+        reml = joint.reml(self.trait.n - 1 if self.trait.response.dispersed else joint.df)
         error = min(reml.standard_error(ratio) * noise / (ratio + noise) ** 2, 1.0)
         solver = "exact" if self.exact else "matrix-free"
         return Heritability(ratio / (ratio + noise), error, solver, self._state.n_passes)
@@ -212,6 +207,16 @@ class MixedModel(NullModel):
 
     def cautions(self, problem: Problem, solved: Path) -> list[str]:
         return []
+
+
+def with_decomposition(start: JointFit, eigen: Arrays) -> JointFit:
+    """Under this weighted GRM, at its REML ratio."""
+    basis, values = eigen["vectors"], eigen["values"]
+    spectrum = Spectrum(values, np.ones(len(values)))
+    reml = Reml(start.weighted_terms() @ basis.T, values, spectrum, start.ridge, start.df)
+    ratio = reml.best(MAX_PQL_RATIO if start.df is None else MAX_RATIO)
+    covariance = Covariance(start.covariance.sqrt_weights, basis, values, ratio, spectrum)
+    return replace(start, covariance=covariance)
 
 
 def _times(matrix: np.ndarray, vectors: np.ndarray) -> Plan[np.ndarray]:

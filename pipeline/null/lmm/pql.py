@@ -11,25 +11,56 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..joint import JointFit
-from ..reml import Reml
+from ...solvers.lapack import inverse_root
+from ...traits.trait import Trait
+from ..joint import JointFit, Picks
+from ..reml import Covariance
 
-MAX_PQL_RATIO = 20.0
+MAX_PQL_RATIO, MAX_LINEARISATIONS = 20.0, 8
+SETTLED = 0.05  # the weighted root mean square change of the linear score
 
 
-def weighted_terms(joint: JointFit) -> np.ndarray:
-    """The design and then the centred response, times the roots of the weights."""
-    both = np.vstack([joint.design, joint.response - joint.response.mean()])
-    return both if joint.covariance.sqrt_weights is None else both * joint.covariance.sqrt_weights
+def moved(joint: JointFit, linear: np.ndarray) -> float:
+    """How far the fit is from where it was linearised."""
+    roots = joint.covariance.sqrt_weights
+    assert roots is not None
+    return float(np.linalg.norm(roots * (joint.linear - linear)) / np.linalg.norm(roots))
+
+
+def refit(trait: Trait, grm: np.ndarray, linear: np.ndarray, ratio: float) -> JointFit:
+    """Under another GRM, from a fit that is near. Each step takes a Cholesky factor and no
+    eigenvectors, and moves the ratio by average information (AI-REML; Gilmour et al. 1995):
+
+        ratio += (z'PKPz - tr PK) / z'PKPKPz
+    """
+    n_rows = len(grm)
+    for _ in range(2 * MAX_LINEARISATIONS):
+        start = JointFit.at(trait, Picks.none(trait), linear)
+        roots = np.asarray(start.covariance.sqrt_weights)
+        weighted = grm * np.outer(roots, roots).astype(np.float32)
+        root = inverse_root(np.float32(ratio) * weighted + np.eye(n_rows, dtype=np.float32))
+        covariance = Covariance(roots, root.astype(float), np.zeros(n_rows), ratio)
+        joint = replace(start, covariance=covariance)
+        solved = np.vstack([covariance.unwhiten(joint.white[0]), joint.score])
+        *terms, genetic = solved.astype(np.float32) @ grm
+        trace = float(weighted.trace())
+        if ratio * trace > 1e-3 * n_rows:  # tr V^-1 K = (n - tr V^-1) / ratio
+            trace = (n_rows - np.vdot(covariance.vectors, covariance.vectors)) / ratio
+        trace -= np.sum(joint.inverse * (terms @ solved[:-1].T))
+        information = replace(joint, response=genetic).residual
+        step = (genetic @ joint.score - trace) / max(information @ information, 1e-12)
+        ahead = float(np.clip(ratio + step, 0, min(2 * ratio + 1, MAX_PQL_RATIO)))
+        if moved(joint, linear) < SETTLED and abs(ahead - ratio) < 0.03 * ratio + 1e-3:
+            break
+        linear, ratio = conditional_mode(joint), ahead
+    return joint
 
 
 def error_variance(joint: JointFit) -> float:
     """By REML, together with the ratio. It is 1 if the weights have the right overdispersion."""
     covariance, df = joint.covariance, max(len(joint.response) - len(joint.design), 1)
-    assert covariance.spectrum is not None
-    coordinates = weighted_terms(joint) @ covariance.vectors.T
-    reml = Reml(coordinates, covariance.values, covariance.spectrum, joint.ridge, df)
-    free = replace(joint, covariance=replace(covariance, ratio=reml.best(MAX_PQL_RATIO)))
+    ratio = joint.reml(df).best(MAX_PQL_RATIO)
+    free = replace(joint, covariance=replace(covariance, ratio=ratio))
     return float(np.clip(free.residual @ free.residual / df, 0.25, 4))
 
 
@@ -37,7 +68,8 @@ def conditional_mode(joint: JointFit) -> np.ndarray:
     """Towards the penalised likelihood's maximum, with the ratio and the weights held.
 
     It minimises  deviance(X b + g) + g'(ratio K)^-1 g,  where (ratio K)^-1 g is the fit's `score`.
-    These steps need no new decomposition.
+    These steps need no new decomposition. They start from the working model's solution, or from
+    g = 0 if that is better, as it is when a pick all but separates the outcomes.
     """
     family, sqrt_weights = joint.trait.response, joint.covariance.sqrt_weights
     assert sqrt_weights is not None
@@ -47,7 +79,9 @@ def conditional_mode(joint: JointFit) -> np.ndarray:
             family.deviance(linear) + (linear - coef @ joint.design) @ score + joint.ridge @ coef**2
         )
 
-    now = joint.linear, joint.coef, joint.score
+    plain = JointFit.maximised(joint.trait, joint.picks, 0.0)
+    starts = (joint.linear, joint.coef, joint.score), (plain.linear, plain.coef, 0 * joint.score)
+    now = starts[int(not loss(*starts[0]) <= loss(*starts[1]))]
     for _ in range(25):
         ahead = replace(joint, response=now[0] + family.residual(now[0]) / sqrt_weights**2)
         steps = [b - a for a, b in zip(now, (ahead.linear, ahead.coef, ahead.score), strict=True)]

@@ -68,7 +68,7 @@ def _heights(model: TraitResult, scores: np.ndarray) -> np.ndarray:
 def manhattan(run: Run, model: TraitResult) -> Chart:
     screen, n_features, counts = detail(model.screen), run.input.n_features, model.counts
     edges, variants = peak_edges(len(screen.peaks), n_features), run.input.variants
-    columns, heights = screen.column, _heights(model, screen.score)
+    columns, heights = screen.column, _heights(model, screen.shown)
     chroms = np.array(run.names.of(edges, "chrom") if variants else [""] * len(edges))
     starts = np.flatnonzero(np.append(True, chroms[1:] != chroms[:-1]))
     odd = (np.searchsorted(starts, np.arange(len(edges)), "right") - 1) % 2 == 1
@@ -102,7 +102,7 @@ def qq(run: Run, model: TraitResult) -> Chart:
     counts, root = screen.histogram, np.sqrt(model.counts.samples)
     at_least, filled = np.cumsum(counts[::-1])[::-1], np.flatnonzero(counts[:-1])
     scores, ranks = (filled + 0.5) * Z_STEP / root, at_least[filled] - counts[filled] / 2
-    top = np.abs(screen.score)
+    top = np.abs(screen.shown)
     top = top[top * root >= (len(counts) - 1) * Z_STEP]  # beyond the histogram's last edge
     scores = np.append(scores, top)
     ranks = np.append(ranks, (np.arange(len(top)) + 0.5) * max(counts[-1] / max(len(top), 1), 1))

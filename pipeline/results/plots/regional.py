@@ -26,7 +26,7 @@ def lead_named(model: TraitResult, names: Names, locus: str | int) -> int:
 
 
 def region(model: TraitResult, names: Names, lead: int) -> Chart:
-    points, loci = detail(model.regions), detail(model.loci)
+    points, loci = detail(model.plots), detail(model.loci)
     at = np.flatnonzero(points.lead == lead)
     x, axis = points.column[at].astype(float), Axis("Column index", integer=True)
     if "pos" in names.fields and names.of([lead], "pos")[0] > 0:

@@ -1,0 +1,176 @@
+"""Marginal tests under the GRM of the other chromosomes.
+
+Leaving one chromosome out (LOCO; Yang et al. 2014) keeps a variant from competing with itself.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from xxhash import xxh3_64_hexdigest
+
+from ..engine.plan import Gathered, Plan, Step, ask
+from ..null.joint import JointFit, Picks
+from ..null.lmm.grm import GenotypeGRM, GrmVariants, MatrixGRM, add_outer, decompose
+from ..null.lmm.model import MixedModel, with_decomposition
+from ..null.lmm.pql import refit
+from ..screening.spans import Reader, SpanTask
+from ..sources.base import Dataset
+from ..sources.genome_map import GenomeMap
+from .downdate import Downdate
+from .marginal import Emit, Tested, Tester, Tests, run_tests, span_tasks
+
+MAX_CHROMOSOMES = 64  # beyond this, neighbouring contigs are left out together
+LARGEST_SHARE = 0.9  # of the GRM's variants: a chromosome with more stays in it
+DOWNDATE_SHARE = 0.9  # of the samples: with more variants, a new decomposition costs less
+OWN_SOLVES = 14  # strong predictors of a chromosome, where the solver is matrix-free
+
+
+class Part(NamedTuple):
+    """A run of columns that is tested under one GRM, and the spans which that leaves out."""
+
+    start: int
+    stop: int
+    left_out: np.ndarray
+
+
+def loco_parts(ours: GenomeMap, theirs: GenomeMap) -> list[Part]:
+    """`theirs` is the map of the GRM's variants."""
+    n_runs, parts = len(ours.names), []
+    size = -(-n_runs // (MAX_CHROMOSOMES // 2)) if n_runs > MAX_CHROMOSOMES else 1
+    for first in range(0, n_runs, size):
+        spans = theirs.spans(ours.names[first : first + size])
+        if np.diff(spans).sum() > LARGEST_SHARE * theirs.edges[-1]:
+            spans = spans[:0]
+        start, stop = ours.edges[[first, min(first + size, n_runs)]].tolist()
+        parts.append(Part(start, stop, spans))
+    return parts
+
+
+def loco_tests(
+    null: MixedModel, joint: JointFit, data: Dataset, least: float, emit: Emit | None
+) -> Plan[Tests]:
+    """`joint` is the fit with no picks. A kinship that is given as a matrix stays whole."""
+    kinship, query = null.kinship, null.first_query(False)
+    tester = Tester(query, joint, null.n_features, least, bool(emit))
+    if isinstance(kinship, MatrixGRM):
+        if emit and not null.exact:
+            null = replace(null, kinship=replace(kinship, for_statistics=True))
+        return (yield from _by_refits(tester, [(null, 0, null.n_features)], data, emit))
+    assert isinstance(kinship, GenotypeGRM)
+    parts = loco_parts(data.genome(), kinship.data.genome())
+    if null.exact and kinship.places is None:
+        variants = kinship.variants(null.trait.rows)[0]
+        return (
+            yield from run_tests(tester, list(_exact_tasks(null, tester, variants, parts)), emit)
+        )
+    like = None if null.exact else joint
+    models = [(replace(null, kinship=kinship.without(p[2]), like=like), *p[:2]) for p in parts]
+    return (yield from _by_refits(tester, models, data, emit))
+
+
+def _exact_tasks(
+    null: MixedModel, tester: Tester, variants: GrmVariants, parts: list[Part]
+) -> Iterator[SpanTask]:
+    """A task a chromosome. Without a link, traits on the same samples share it."""
+    (grm, scale), joint = null.grm(), tester.joint
+    name, plain = xxh3_64_hexdigest(variants.rows.tobytes()), replace(tester, joint=joint.plain())
+    whole, few = (variants, grm, scale), (variants, scale)
+    reml = tester, joint.reml(joint.df).coordinates
+    for part in parts:
+        reach, pool = np.append(part.left_out, part[:2]), f"loco-{name}-{part.start}"
+        span = int(reach.min()), int(reach.max())
+        small = part.stop - part.start < DOWNDATE_SHARE * len(grm) and variants.stride == 1
+        if joint.df is None:
+            start = plain, joint.linear, joint.covariance.ratio
+            yield SpanTask(partial(_by_pql, part), *span, whole, start)
+        elif small and part.left_out.tolist() == [[part.start, part.stop]]:
+            yield SpanTask(partial(_by_downdate, part), *span, few, reml, pool)
+        else:
+            yield SpanTask(partial(_by_decomposition, part), *span, whole, plain, pool)
+
+
+def _by_downdate(
+    part: Part,
+    reader: Reader,
+    shared: tuple[GrmVariants, float],
+    members: list[tuple[Tester, np.ndarray]],
+) -> list[Tested]:
+    """Each tester comes with its `Reml.coordinates`."""
+    (variants, scale), block = shared, reader.take(np.arange(part.start, part.stop))
+    _, columns, kept = variants.standardise(block, part.start)
+    covariance = members[0][0].joint.covariance
+    values = columns.values(at := np.flatnonzero(kept)) / np.float32(scale**0.5)
+    downdate, found = Downdate(values @ covariance.vectors.astype("f4").T, covariance.values), []
+    for tester, coordinates in members:
+        if len(at):
+            scores, units = downdate.scores(tester.joint, coordinates)
+            tester = replace(tester, known=(part.start + at, scores, units / scale**0.5))
+        found.append(tester.test(part.start, block, {}))
+    return found
+
+
+def _others(
+    part: Part, reader: Reader, variants: GrmVariants, grm: np.ndarray, scale: float
+) -> np.ndarray:
+    """The other chromosomes' GRM:  Z Z' - Z_c Z_c',  brought to a mean diagonal of 1."""
+    own = None
+    for start, block in (piece for span in part.left_out for piece in reader.span(*span)):
+        own = add_outer(variants, own, block, start)
+    matrix = grm if own is None else grm - own / scale
+    if not np.trace(matrix) > 1e-3 * len(grm):  # the filters have left no other chromosome
+        return grm
+    return (matrix * (len(matrix) / np.trace(matrix))).astype(np.float32)
+
+
+def _by_pql(
+    part: Part, reader: Reader, whole: tuple, start: tuple[Tester, np.ndarray, float]
+) -> Tested:
+    tester, linear, ratio = start
+    joint = refit(tester.joint.trait, _others(part, reader, *whole), linear, ratio)
+    return replace(tester, joint=joint).run(reader.span(part.start, part.stop))
+
+
+def _by_decomposition(
+    part: Part, reader: Reader, whole: tuple, testers: list[Tester]
+) -> list[Tested]:
+    eigen = decompose(_others(part, reader, *whole))
+    testers = [replace(one, joint=with_decomposition(one.joint, eigen)) for one in testers]
+    found: list[list[Tested]] = [[] for _ in testers]
+    for start, block in reader.span(part.start, part.stop):
+        memo: dict = {}
+        for tester, own in zip(testers, found, strict=True):
+            own.append(tester.test(start, block, memo))
+    return [tester.join(own) for tester, own in zip(testers, found, strict=True)]
+
+
+def _by_refits(
+    tester: Tester, models: list[tuple[MixedModel, int, int]], data: Dataset, emit: Emit | None
+) -> Plan[Tests]:
+    """A matrix-free covariance is accurate only for the vectors that it has solved. So a first scan
+    finds the strongest predictors, and they are solved too.
+    """
+    found: list[Tested] = []
+    for null, start, stop in models:
+        own = replace(tester, joint=(yield from null.fit(none := Picks.none(null.trait))))
+        if not null.exact:
+            rough = replace(own, query=null.query_given(own.joint, False), emits=False)
+            rough = replace(rough, joint=own.joint.plain(), precise=False)
+            first = yield from run_tests(rough, span_tasks(rough, data, start, stop), None)
+            if len(strong := first.screen(200).column):
+                [also] = yield from ask([Step(None, partial(_distinct, null, strong), strong)])
+                own = replace(tester, joint=(yield from null.fit(none, also)))
+        found.append(((yield from run_tests(own, span_tasks(own, data, start, stop), emit)), []))
+    return tester.join(found)[0]
+
+
+def _distinct(null: MixedModel, strong: np.ndarray, gathered: Gathered) -> np.ndarray:
+    """The strongest predictors that are not correlated with a stronger one."""
+    columns, kept = gathered.columns(null.trait.rows), np.empty((0, len(null.trait.rows)))
+    for at in np.searchsorted(gathered.index, strong):
+        values = columns.decode(np.array([at]))
+        if len(kept) < OWN_SOLVES and np.all((kept @ values[0]) ** 2 < 0.5):
+            kept = np.vstack([kept, values])
+    return kept
