@@ -9,9 +9,10 @@ COPY solvers /src/solvers
 RUN python3 -m venv /opt/sisnet \
     && /opt/sisnet/bin/pip install --no-cache-dir "/src[all]" \
     && rm -r /src \
-    && mkdir -m 1777 /cache
+    && install -d -o 1000 -g 1000 -m 755 /cache
 COPY deploy/scheduler.sh deploy/worker.sh /opt/sisnet/bin/
 # Any user may run this. Only /tmp, /cache and the results' folder are written.
+# Kernels are loaded only from a folder that no other user can write, so /cache is user 1000's.
 ENV PATH=/opt/sisnet/bin:$PATH HOME=/tmp NUMBA_CACHE_DIR=/cache
 USER 1000:1000
 WORKDIR /data

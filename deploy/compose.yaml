@@ -12,7 +12,7 @@ x-node: &node
   volumes:
     - "${CERTS:?name the folder from make-certs.sh}:/certs:ro"
     - "${DATA:?name the folder of your data}:/data"
-    - kernels:/cache  # compiled once, for every container
+    - kernels:/cache  # compiled once for every container, if OWNER is user 1000
     - /tmp  # on disk, since workers spill there
 
 services:

@@ -31,10 +31,14 @@ class Messages:
         if not self.quiet:
             print(text, file=sys.stderr, flush=True)
 
-    def compiling(self) -> None:
+    def compiling(self, saved: bool) -> None:
+        when = (
+            "on every run, for want of a folder that only you can write. Name one in "
+            "NUMBA_CACHE_DIR"
+        )
         if not self._compiling:
-            self._compiling = True
-            self.status("Compiling for this processor. It takes a few seconds, on first use only.")
+            self._compiling, when = True, "on first use only" if saved else when
+            self.status(f"Compiling for this processor. It takes a few seconds, {when}.")
 
     @contextmanager
     def progress(

@@ -4,8 +4,8 @@ import numpy as np
 from xxhash import xxh3_128_intdigest
 
 from .block import DOSAGE_OF_CODE, Block
+from .compiled import compiled, vectorised
 from .kernels import codes
-from .kernels.compiled import compiled, vectorised
 from .kernels.layout import code_mask, widened
 from .query import Query, combine
 

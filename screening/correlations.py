@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .block import Block
+from .compiled import vectorised
 from .kernels import codes
-from .kernels.compiled import vectorised
 from .kernels.layout import GRAM_TILE as TILE
 from .kernels.layout import aligned_zeros, widened
 from .products import Standardised

@@ -11,6 +11,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.threaded import get
 
 from ..solvers.threads import single_blas_thread
+from .paused import watching
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -89,9 +90,10 @@ class Runner:
 
         futures = self.client.get(graph.tasks, list(positions), sync=False)
         try:
-            for future in as_completed(futures, loop=self.client.loop):
-                receive(positions[future.key], future.result())
-                future.release()
+            with watching(self.client, graph.tasks, futures):
+                for future in as_completed(futures, loop=self.client.loop):
+                    receive(positions[future.key], future.result())
+                    future.release()
         finally:
             for future in futures:
                 future.release()

@@ -4,7 +4,7 @@ import numpy as np
 
 from .block import Block
 from .candidates import TALLIES, Z_BINS, Z_STEP
-from .kernels.compiled import compiled
+from .compiled import compiled
 from .query import NotDosagesError, Query
 
 _USABLE, _CONSTANT, _SPARSE, _RARE, _COLLINEAR, _IMPUTED = range(_N_TALLIES := len(TALLIES))

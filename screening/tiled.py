@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from .block import Block
+from .compiled import compiled
 from .kernels import codes, tiles
-from .kernels.compiled import compiled
 from .products import Standardised
 
 TILE = 128

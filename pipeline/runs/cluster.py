@@ -20,6 +20,8 @@ LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "5s",
+    # A worker has one thread, so a pause would free nothing, and would never end.
+    "distributed.worker.memory.pause": False,
     # Dask's 64 KiB would have the pages of nearly every array faulted in anew.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 48 << 20,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 16 << 20,
@@ -112,10 +114,9 @@ def _join(address: str, tls_files: tuple[str | None, str | None, str | None]) ->
             tls_client_key=key,
             require_encryption=True,
         )
-    try:
-        if os.path.isfile(address):
-            return Client(scheduler_file=address, security=security, timeout=CONNECT_SECONDS)
-        return Client(address, security=security, timeout=CONNECT_SECONDS)
+    place = {"scheduler_file" if os.path.isfile(address) else "address": address}
+    try:  # the default client would stay the default after failing
+        return Client(**place, security=security, timeout=CONNECT_SECONDS, set_as_default=False)
     except Exception as error:  # address, socket and TLS errors
         raise RunError(
             f"cannot connect to the scheduler at {address} ({error}). Check that it is running, "
@@ -149,14 +150,17 @@ def check_versions(client: Any, messages: Messages) -> None:
 
 def workers_of(client: Any) -> list[dict[str, Any]]:
     """Waits for at least one. It does so with a task, since that is what starts an adaptive one."""
+    task = None
     while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
-        client.submit(int, pure=False).result()
+        task = client.submit(int, pure=False) if task is None or task.done() else task
+        with suppress(TimeoutError):  # a worker that pauses at once would never run it
+            task.result(timeout=1)
     return list(workers.values())
 
 
 @contextmanager
 def cluster_errors(client: Any) -> Iterator[None]:
-    """Say in plain words that the cluster was lost."""
+    """Say in plain words that the cluster was lost, or ran out of memory."""
     if client is None:
         yield
         return
@@ -165,10 +169,17 @@ def cluster_errors(client: Any) -> Iterator[None]:
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
+    from ..screening.paused import PausedError
+
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # vectors of n, many traits
             yield
+    except PausedError as error:
+        raise RunError(
+            f"{error}. Give the workers more, or restart them, and run again. An array in memory "
+            "is sent whole to each: sisnet.convert makes a store, which they read in pieces."
+        ) from None
     except KilledWorker:
         raise RunError(
             "one task kept killing its worker, most likely for lack of memory. Give the workers "

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
+from ..compiled import compiled, vectorised
 from . import tiles
-from .compiled import compiled, vectorised
 from .layout import GROUP_BYTES, interleaved
 
 _CODES_OF_BYTE = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..block import InfiniteValueError
-from .compiled import compiled, scramble, strict
+from ..compiled import compiled, scramble, strict
 
 RUN = 4096  # values summed in their own precision before the total moves to float64
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..block import packed_width
-from .compiled import strict
+from ..compiled import strict
 
 GROUP_BYTES = 64
 GROUP_SAMPLES = 4 * GROUP_BYTES

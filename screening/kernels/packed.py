@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..block import pack_codes
+from ..compiled import compiled, scramble, vectorised
 from . import codes
-from .compiled import compiled, scramble, vectorised
 from .layout import PANEL, aligned, in_digits, interleaved, to_panels, widened
 
 FEW = 9  # up to so many vectors are faster by themselves than in a panel

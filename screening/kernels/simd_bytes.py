@@ -8,7 +8,7 @@ the scan leaves the lowest digit out of it.
 
 import numpy as np
 
-from .compiled import compiled
+from ..compiled import compiled
 from .layout import DIGITS, GROUP_BYTES, in_digits, widened
 from .simd import BYTE, DOUBLE, WORD, Code, Memory, Value, Variable, vector_code
 

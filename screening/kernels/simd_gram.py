@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .compiled import compiled
+from ..compiled import compiled
 from .layout import GRAM_TILE as TILE
 from .simd import FLOAT, WORD, Code, Memory, Variable, has_byte_products, vector_code
 

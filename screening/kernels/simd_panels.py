@@ -14,7 +14,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .compiled import compiled
+from ..compiled import compiled
 from .layout import GROUP_BYTES, GROUP_SAMPLES, PANEL, aligned_zeros
 from .simd import DOUBLE, INDEX, WORD, Code, Memory, Value, Variable, vector_code
 

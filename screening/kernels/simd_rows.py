@@ -7,7 +7,7 @@ permutation looks up a code in every lane. So imputing and centring cost nothing
 import numpy as np
 
 from ...solvers.jit.machine_code import features
-from .compiled import compiled
+from ..compiled import compiled
 from .layout import GROUP_BYTES
 from .simd import DOUBLE, INDEX, WORD, Code, Memory, Variable, lanes, vector_code
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .compiled import strict
+from ..compiled import strict
 from .layout import aligned_zeros
 from .simd import INDEX, Code, Memory, Value, vector_code
 from .sums import quartet_codes

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..block import DOSAGE_OF_CODE, Block, InfiniteValueError
+from ..compiled import strict, vectorised
 from . import codes
-from .compiled import strict, vectorised
 from .layout import code_mask, widened
 
 _TILE_VALUES = 1 << 20

@@ -10,32 +10,32 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, partial, update_wrapper
-from pathlib import Path
+from functools import partial, update_wrapper
 from types import FunctionType
 from typing import Any
 
 import numpy as np
-from xxhash import xxh3_64_hexdigest
 
 from . import machine_code
+from .fingerprint import fingerprint
 from .machine_code import MachineCode
+from .private import make_private
 
 _CONTIGUOUS, _ALIGNED, _WRITEABLE = 0x1, 0x100, 0x400  # numpy's flags
 _FLAGS = _CONTIGUOUS | _ALIGNED | _WRITEABLE
 _PLATFORM = sys.platform, sys.implementation.name, sys.byteorder, sys.maxsize
-_SAVED = _PLATFORM == ("linux", "cpython", "little", 2**63 - 1)
+_SAVED = _PLATFORM == ("linux", "cpython", "little", 2**63 - 1) and not machine_code.disabled()
 _RETURNED = 0, -2  # numba's status after a value, and after None
 _DATA = object.__basicsize__  # where numpy's C interface puts an array's pointer
 _address = ctypes.c_int64.from_address  # five times faster than `array.ctypes.data`
 _SCALARS = {bool: "bool", int: "int64", float: "float64"}
 _lock = threading.RLock()
-_listeners: list[Callable[[], None]] = []
+_listeners: list[Callable[[bool], None]] = []
 
 
 @contextmanager
-def announcing(listener: Callable[[], None]) -> Iterator[None]:
-    """Meanwhile, call `listener` before each compilation in this process."""
+def announcing(listener: Callable[[bool], None]) -> Iterator[None]:
+    """Meanwhile, call `listener` before each compilation here, with whether it can be saved."""
     _listeners.append(listener)
     try:
         yield
@@ -82,22 +82,31 @@ class Kernel(Deferred):
     def _dispatcher(self, bare: bool) -> Any:
         from numba import njit
 
-        own = self.function
+        own, config = self.function, sys.modules["numba"].config
         used = {name: own.__globals__.get(name) for name in own.__code__.co_names}
         called = {k: v.for_numba(bare) for k, v in used.items() if isinstance(v, Deferred)}
         function = FunctionType(own.__code__, own.__globals__ | called)
         jit = partial(njit, function, nogil=True, error_model="numpy", fastmath=self.fastmath)
         if bare:
             return jit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-        try:
-            return jit(cache=True)
-        except RuntimeError:  # numba found no folder that it can write
-            return jit()
+        # numba's cache checks neither who wrote it nor what a function calls, so we place it.
+        top, usual = machine_code.writable_folder(), config.CACHE_DIR
+        if top and make_private(folder := top / self._name(), 0o700):
+            config.CACHE_DIR = str(folder)
+            try:
+                return jit(cache=True)
+            except RuntimeError:  # the function has no file
+                pass
+            finally:
+                config.CACHE_DIR = usual
+        return jit()
+
+    def _name(self, kinds: tuple = ()) -> str:
+        own = self.function
+        return f"{own.__module__}.{own.__name__}-{fingerprint(own, self.fastmath, repr(kinds))}"
 
     def _prepare(self, kinds: tuple) -> Callable[[list[Any]], Any] | None:
-        own, parameters = self.function, [ctypes.c_void_p] * 2 + _c_types(kinds)
-        digest = xxh3_64_hexdigest(_source(own.__code__.co_filename) + repr(kinds).encode())
-        name = f"{own.__module__}.{own.__name__}-{digest}"
+        name, parameters = self._name(kinds), [ctypes.c_void_p] * 2 + _c_types(kinds)
         saved = machine_code.load(name)
         kernel = saved or self._compile(kinds, len(parameters))
         if not (kernel and (address := machine_code.link(kernel))):
@@ -109,7 +118,7 @@ class Kernel(Deferred):
 
     def _compile(self, kinds: tuple, n_parameters: int) -> MachineCode | None:
         for listener in _listeners:
-            listener()
+            listener(machine_code.writable_folder() is not None)
         with suppress(Exception):  # numba's own dispatcher will say what is wrong, if anything is
             dispatcher, signature = self.for_numba(True), tuple(map(_numba_type, kinds))
             dispatcher.compile(signature)
@@ -119,11 +128,6 @@ class Kernel(Deferred):
                 code = done.library.serialize_using_object_code()[2][0]
                 return MachineCode(symbol, None if result == "none" else np.dtype(result).str, code)
         return None
-
-
-@cache
-def _source(path: str) -> bytes:
-    return Path(path).read_bytes()
 
 
 def _call(function: Any, result: Any, words: list[Any]) -> Any:

@@ -1,12 +1,16 @@
 import os
+import time
 
+import dask
 import pytest
-from distributed import Client, LocalCluster, WorkerPlugin
+from distributed import Client, LocalCluster, Status, WorkerPlugin
 from helpers import assert_same_model, free_port, linear_data
 
 import sisnet
+from sisnet.runs.cluster import active_client
 from sisnet.runs.memory import Capacity, _group_limits
-from sisnet.screening.runner import Runner
+from sisnet.screening import paused
+from sisnet.screening.runner import Graph, Runner
 
 
 def test_an_active_client_is_used(client, cohort, fitted):
@@ -78,6 +82,47 @@ def test_an_array_is_sent_once_and_outlives_every_worker(monkeypatch):
     assert len(held) == 1
 
 
+def pause(local, worker):
+    """With no memory limit, nothing lifts it."""
+    local.loop.add_callback(setattr, worker, "status", Status.paused)
+    while local.scheduler.workers[worker.address].status != Status.paused:
+        time.sleep(0.01)
+
+
+def test_tasks_leave_a_paused_worker(monkeypatch):
+    monkeypatch.setattr(paused, "LOOK_SECONDS", 0.05)
+    graph, results = Graph(), []
+    shared = graph.share("shared", 0.05)
+    outputs = [graph.add("sleep", time.sleep, shared) for _ in range(8)]
+
+    def then_pause(position, _):
+        if not results:
+            pause(local, max(local.workers.values(), key=lambda worker: len(worker.state.tasks)))
+        results.append(position)
+
+    settings = {"distributed.scheduler.work-stealing": False}
+    settings["distributed.scheduler.worker-saturation"] = float("inf")
+    with dask.config.set(settings), empty_cluster(0) as local, Client(local) as client:
+        local.scale(2)
+        client.wait_for_workers(2)
+        Runner(client).run(graph, outputs, then_pause)
+    assert sorted(results) == list(range(8))
+
+
+def test_a_run_stops_when_every_worker_stays_paused(monkeypatch):
+    for name, seconds in ("LOOK", 0.05), ("WARN", 0.1), ("STOP", 1):
+        monkeypatch.setattr(paused, f"{name}_SECONDS", seconds)
+    with empty_cluster(0) as local, Client(local) as client:
+        local.scale(1)
+        client.wait_for_workers(1)
+        pause(local, *local.workers.values())
+        with (
+            pytest.warns(UserWarning, match="paused for lack of memory"),
+            pytest.raises(sisnet.SisnetError, match="Give the workers more"),
+        ):
+            sisnet.screen(*linear_data(0, 60, 300), quiet=True)
+
+
 def test_an_adaptive_cluster_starts_a_worker_whose_memory_counts():
     with empty_cluster(1 << 32) as local, Client(local) as client:
         local.adapt(minimum=0, maximum=1, interval="100ms")
@@ -124,6 +169,7 @@ def test_workers_that_cannot_see_the_store_say_so(client, cohort, tmp_path):
 
 def test_an_unreachable_scheduler(cli, cohort, tmp_path, monkeypatch):
     monkeypatch.setattr("sisnet.runs.cluster.CONNECT_SECONDS", 0.5)
+    before = active_client()
     error = cli(
         "fit",
         cohort,
@@ -134,3 +180,4 @@ def test_an_unreachable_scheduler(cli, cohort, tmp_path, monkeypatch):
         status=1,
     ).err
     assert "cannot connect to the scheduler" in error and not (tmp_path / "out").exists()
+    assert active_client() is before

@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 from scipy import special
 
+from sisnet.screening.kernels import simd, simd_rows
 from sisnet.solvers.jit import machine_code
-from sisnet.solvers.jit.compiled import strict
+from sisnet.solvers.jit.compiled import Kernel, strict
 from sisnet.solvers.tails import normal
 
 HEAVY = "numba", "scipy", "pandas", "sklearn", "zarr", "distributed"
@@ -68,6 +69,81 @@ def test_a_damaged_kernel_is_compiled_again(tmp_path):
         [saved] = tmp_path.glob("sisnet/*/*")
         saved.write_bytes(saved.read_bytes()[:-9])
         assert python(SOLVE, cache=tmp_path).stdout.split() == [right, "True"]
+
+
+KERNEL = """import numpy as np
+from sisnet.solvers.jit.compiled import strict
+from .constants import FACTOR
+@strict
+def inner(x):
+    return FACTOR * x
+@strict
+def saved(x):
+    return inner(x)
+@strict
+def allocating(x):
+    return inner(x) + np.zeros(1)[0]
+"""
+CALL = """import pathlib, sys
+sys.dont_write_bytecode = True
+sys.path.insert(0, sys.argv[1])
+from own import kernels
+if sys.argv[2:]:
+    pathlib.Path(sys.argv[1], "own", "constants.py").write_text(sys.argv[2])
+print(kernels.saved(1.0), kernels.allocating(1.0))"""
+
+
+def test_kernels_are_keyed_on_the_source_as_imported(tmp_path):
+    (tmp_path / "own").mkdir()
+    (tmp_path / "own" / "kernels.py").write_text(KERNEL)
+    (tmp_path / "own" / "constants.py").write_text("FACTOR = 2")
+    assert python(CALL, tmp_path, "FACTOR = 3", cache=tmp_path).stdout.split() == ["2.0"] * 2
+    assert python(CALL, tmp_path, cache=tmp_path).stdout.split() == ["3.0"] * 2
+
+
+def test_a_fingerprint_reaches_the_methods_that_write_vector_code(monkeypatch):
+    kernels = [value for value in vars(simd_rows).values() if isinstance(value, Kernel)]
+    before = [kernel._name() for kernel in kernels]
+    assert [kernel._name() for kernel in kernels] == before
+    monkeypatch.setattr(simd.Memory, "load", simd.Memory.store)
+    assert [kernel._name() for kernel in kernels] != before
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"), [(machine_code, "_NUMBA"), (machine_code.binding, "llvm_version_info")]
+)
+def test_another_compiler_has_another_folder(monkeypatch, owner, name):
+    before = machine_code._edition.__wrapped__()
+    monkeypatch.setattr(owner, name, "0")
+    assert machine_code._edition.__wrapped__() != before
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no modes")
+def test_a_kernel_is_loaded_only_from_where_no_other_user_can_write(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "above" / "cache"))
+    machine_code.save("name", kernel := machine_code.MachineCode("symbol", None, b"code"))
+    [file] = tmp_path.rglob("name")
+    for path in file, *file.parents[:4]:
+        usual = path.stat().st_mode
+        path.chmod(usual | 0o002)
+        assert machine_code.load("name") is None
+        path.chmod(usual | 0o1002)
+        assert (machine_code.load("name") is None) == (path in (file, file.parent))
+        path.chmod(usual)
+        if os.geteuid() == 0:
+            os.chown(path, 12345, -1)
+            assert machine_code.load("name") is None
+            os.chown(path, 0, -1)
+    assert machine_code.load("name") == kernel
+    (tmp_path / "above").chmod(0o777)
+    assert machine_code.writable_folder() is None
+
+
+def test_a_user_without_a_home_gets_no_folder_named_for_one(monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", "relative")
+    monkeypatch.setattr(os.path, "expanduser", str)
+    assert [folder.parent.name for folder in machine_code._folders()] == ["__pycache__"]
 
 
 def test_fits_share_a_cold_cache_and_then_start_without_heavy_libraries(cli, cohort, tmp_path):

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...solvers.jit.compiled import Deferred, strict
+from ...solvers.jit.machine_code import disabled
 
 NONE, ZLIB, ZSTD = range(3)
 # A module, and its functions that make a context, decompress with it, and free it.
@@ -45,7 +46,7 @@ def decompress(method: int, raw: np.ndarray, frames: np.ndarray, out: np.ndarray
 
     A row of `frames` is a start and an end in `raw`, and the length when decompressed.
     """
-    if method == NONE or not (found := library(method)):
+    if method == NONE or disabled() or not (found := library(method)):
         return _one_by_one(method, raw, frames, out)
     make, address, free = found
     if not (context := make()):

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ...solvers.jit.compiled import compiled, strict
+from ..solvers.jit.compiled import compiled, strict
 
 __all__ = ["compiled", "scramble", "strict", "vectorised"]
 
 
 def vectorised(module: str, needs: str = "lanes") -> Callable[[Any], Callable[..., None]]:
-    """Run a function's namesake in that module instead, if the processor and numba allow it.
+    """Run a function's namesake in that module of `kernels`, if the processor and numba allow it.
 
     `needs` is the function of `simd` that tells whether the processor does. The namesake must
     not raise once it has begun to write, since the plain one then starts over.
@@ -26,8 +26,8 @@ def vectorised(module: str, needs: str = "lanes") -> Callable[[Any], Callable[..
         def run(*arguments: Any) -> None:
             nonlocal usable
             try:
-                if usable and getattr(import_module(".simd", __package__), needs)():
-                    twin = getattr(import_module(f".{module}", __package__), plain.__name__)
+                if usable and getattr(import_module(".kernels.simd", __package__), needs)():
+                    twin = getattr(import_module(f".kernels.{module}", __package__), plain.__name__)
                     return twin(*arguments)
             except MemoryError:
                 raise
