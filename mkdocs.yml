@@ -57,6 +57,7 @@ nav:
   - Understand:
       - The mixed model: docs/mixed.md
       - Loci: docs/loci.md
+      - Association studies: docs/association.md
       - Prediction: docs/prediction.md
       - Kinds of trait: docs/families.md
       - Method: docs/method.md

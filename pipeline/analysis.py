@@ -178,11 +178,7 @@ def _names(models: tuple[TraitResult, ...], data: Dataset) -> Names:
 def _write_statistics(batch: Batch, run: Run, spool: Spool, folder: Path, kind: str) -> None:
     """A mixed model has made its tests already, unless it finished in a run that wanted none."""
     engine, data = batch.engine, batch.engine.data
-    with statistics_writer(folder, kind, run.input.variants) as write:
-
-        def emit(trait: str, start: int, values: np.ndarray) -> None:
-            write(trait, data.features(start + np.arange(values.shape[1])), values)
-
+    with statistics_writer(folder, kind, data) as emit:
         for name in (model.trait for model in run.traits):
             null = batch.null_model(name, Messages(quiet=True))
             if spool.holds(name):

@@ -26,11 +26,12 @@ from ..screening.spans import Reader, SpanTask
 from ..screening.tally import apply_filters, summarise
 from ..solvers.tails.spa import SMALLEST_Z, chi_square_at, log_p
 from ..sources.base import Dataset
+from .effects import Refitter
 
 WAVE_FEATURES = 1 << 17  # whose tests are held before they are written
 TASK_BLOCKS, LEAST_TASKS = 4, 16
 TILE_VALUES = 1 << 21
-COLUMNS = ("correlation", "t", "p", "beta", "se", "neg_log10_p")
+COLUMNS = ("correlation", "t", "p", "beta", "se", "neg_log10_p", "mean", "n")
 Emit = Callable[[int, np.ndarray], None]  # a first column, and a row for each of `COLUMNS`
 
 
@@ -73,6 +74,8 @@ class Tester:
     kept: float = 1.0
     precise: bool = True  # in float64
     known: tuple[np.ndarray, ...] = ()  # columns, with what `_rescored` would give for them
+    # If the query is not from `joint`: the fit that it is from, and `JointFit.length` on its scale.
+    scanned: tuple[JointFit, float] | None = None
 
     @property
     def rescores(self) -> bool:
@@ -86,14 +89,15 @@ class Tester:
         return RatioGrid(joint.covariance, joint.reml(joint.df).coordinates, joint.df or 0)
 
     def _rescored(self, columns: Columns, at: np.ndarray, memo: dict) -> tuple[np.ndarray, ...]:
-        """Scores, and what turns each into an effect; a coupled family's come with none.
+        """Scores, and what turns each into an effect.
 
         An exact linear model estimates the ratio again with each predictor, as GEMMA does. Unless
         all are written, that is left out where it cannot show.
         """
         joint, covariance = self.joint, self.joint.covariance
         if not len(covariance.vectors):
-            return joint.exact_scores(columns.decode(at)), np.full(len(at), np.nan)
+            scores, squares = joint.exact_scores(columns.decode(at))
+            return scores, joint.length / np.sqrt(squares)
         if not covariance.complete or joint.df is None:
             found = joint.regression(columns.decode(at), [])
             units = joint.length / np.sqrt(found.squares)
@@ -125,6 +129,10 @@ class Tester:
         return np.union1d(screened, np.flatnonzero(heights >= self.least))
 
     @cached_property
+    def _refitter(self) -> Refitter:
+        return Refitter(self.scanned[0] if self.scanned else self.joint)
+
+    @cached_property
     def _probes(self) -> dict[bool, Probes]:
         return {}
 
@@ -151,7 +159,8 @@ class Tester:
         )
         apply_filters(query, scores, columns.means, columns.missing.astype(float))
         with np.errstate(divide="ignore", invalid="ignore"):
-            units, used = joint.length / np.sqrt(left), np.flatnonzero(~np.isnan(scores))
+            units = (self.scanned[1] if self.scanned else joint.length) / np.sqrt(left)
+            used = np.flatnonzero(~np.isnan(scores))
             for first in range(0, len(used), step) if self.rescores else ():
                 at = used[first : first + step]
                 if self.known:
@@ -173,7 +182,16 @@ class Tester:
         at = self._keep(corrected, heights, hashing)
         overview = summarise(corrected, start, peak_edges(self.n_features), len(query.rows))
         tests = Tests(start + at, scores[at], corrected[at], heights[at], hashing(at), *overview)
-        return tests, [(start, np.array([scores, t, np.exp(logs), beta, se, heights]))] * self.emits
+        if not self.emits:
+            return tests, []
+        fitted = self._refitter.effects(columns, t, beta) if joint.df is None else beta
+        # A meta-analysis reads beta / se, so that must give the p-value.
+        at = np.flatnonzero((np.abs(z) > SMALLEST_Z) & ((fitted != beta) | (corrected != scores)))
+        se[at] = np.abs(fitted[at]) / np.sqrt(chi_square_at(logs[at]))
+        called = len(query.rows) - columns.missing
+        means = np.where(called > 0, columns.means, np.nan)
+        rows = [scores, t, np.exp(logs), fitted, se, heights, means, called]
+        return tests, [(start, np.array(rows))]
 
 
 def _test_span(reader: Reader, tester: Tester, span: tuple[int, int]) -> Tested:
@@ -202,6 +220,11 @@ def run_tests(tester: Tester, tasks: list[SpanTask], emit: Emit | None) -> Plan[
 
 def marginal_tests(null: NullModel, data: Dataset, emit: Emit) -> Plan[Tests]:
     """With the covariates alone."""
-    joint = yield from null.fit(Picks.none(null.trait))
-    tester = Tester(null.first_query(False), joint, null.n_features, emits=True)
+    trait, query = null.trait, null.first_query(False)
+    length = float(np.linalg.norm(trait.null.residual) / np.linalg.norm(query.target))
+    if (weights := trait.response.variances(trait.null_linear)) is not None:
+        length *= (1.0 if query.weights is None else query.weights.mean()) / weights.mean()
+    joint = yield from null.fit(Picks.none(trait))
+    scanned = JointFit.at(trait, joint.picks, trait.null_linear), length
+    tester = Tester(query, joint, null.n_features, emits=True, scanned=scanned)
     return (yield from run_tests(tester, span_tasks(tester, data, 0, null.n_features), emit))

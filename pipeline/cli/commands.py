@@ -106,6 +106,11 @@ def predict(args: Namespace) -> None:
 
 def export(args: Namespace) -> None:
     result = api.load(args.result)
+    if args.format == "gwas-ssf":
+        rows = result._export_ssf(
+            local_path(args.out), args.trait, args.genome_build, args.overwrite
+        )
+        return print(f"Wrote {args.out}, with {count(rows, 'variant')}, and {args.out}-meta.yaml.")
     scores, out = result._score_of(args.trait, args.sparse_only), local_path(args.out)
     choices = args.format, args.genome_build, args.overwrite
     intercept, centred = write_scores(scores, out, *choices, result._read())

@@ -138,12 +138,18 @@ _COMMANDS = {
         _flag("--offset", "NAME", "its column in --pheno or --covar, likewise", action="append"),
         _SPARSE_ONLY,
     ],
-    ("export", "write a model as a scoring file for other tools"): [
+    ("export", "write a model's weights, or its statistics, for other tools"): [
         *(_RESULT, _OVERWRITE),
-        _flag("--out", "FILE", "where to write the weights", required=True),
-        _flag("--format", None, "(default plink2)", choices=("plink2", "pgs"), default="plink2"),
+        _flag("--out", "FILE", "the file to write", required=True),
+        _flag(
+            "--format",
+            None,
+            "(default plink2)",
+            choices=("plink2", "pgs", "gwas-ssf"),
+            default="plink2",
+        ),
         _flag("--trait", "NAME", "which trait, if there are several"),
-        _flag("--genome-build", "NAME", "for the PGS header (default NR)", default="NR"),
+        _flag("--genome-build", "NAME", "for pgs and gwas-ssf (default NR)", default="NR"),
         _SPARSE_ONLY,
     ],
     ("report", "write DIR/report.html from a saved result"): [

@@ -309,6 +309,12 @@ class Family(ABC):
         correlation into an effect.
         """
 
+    def debiased(
+        self, design: np.ndarray, offset: np.ndarray, start: np.ndarray
+    ) -> np.ndarray | None:
+        """Coefficients without the bias of maximum likelihood, if the family has such."""
+        return None
+
     @abstractmethod
     def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
         """As `solvers.tails.tail_factors`, for adjusted predictors with these standardised scores.

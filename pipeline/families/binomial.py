@@ -18,6 +18,7 @@ from .base import (
     half_width,
     logit_limits,
 )
+from .firth import firth
 from .likelihood import LikelihoodFamily
 
 MIN_CLASS, FEW_CASES = 3, 20
@@ -118,6 +119,11 @@ class Binomial(LikelihoodFamily):
     @staticmethod
     def mean(linear: Any) -> Any:
         return 1 / (1 + np.exp(-linear.clip(-700, 700)))
+
+    def debiased(
+        self, design: np.ndarray, offset: np.ndarray, start: np.ndarray
+    ) -> np.ndarray | None:
+        return firth(self.y, design, offset, start)
 
     def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The SPA of Dey et al. (2017):  K(t) = sum(log(1 - mu + mu exp(g t)) - g mu t)."""

@@ -87,8 +87,9 @@ class LikelihoodFamily(Family):
         return scores**2
 
     def tests(self, scores: np.ndarray, units: np.ndarray, df: int) -> list[np.ndarray]:
-        z, unknown = scores * np.sqrt(len(self.y)), np.full(len(scores), np.nan)
-        return [z, log_p(z**2), unknown, unknown]
+        """The score test, with the effect of one Newton step."""
+        z = scores * (root := np.sqrt(len(self.y)))
+        return [z, log_p(z**2), scores * units, np.where(np.isnan(z), np.nan, units / root)]
 
 
 class LogLinearFamily(LikelihoodFamily):

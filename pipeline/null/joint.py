@@ -240,15 +240,17 @@ class JointFit:
         )
         return _centred(values, information.weights)
 
-    def exact_scores(self, values: np.ndarray) -> np.ndarray:
-        """Other predictors' score tests under a link, over sqrt(n), with independent samples."""
+    def exact_scores(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Other predictors' score tests under a link, over sqrt(n), with independent samples; and
+        their information.
+        """
         family = self.trait.response
         residual, information = family.residual(self.linear), family.information(self.linear)
         own, overlap = information.squares_and_between(values, self.design)
         slopes = overlap @ self._exact_inverse
         squares = np.maximum(own - np.sum(slopes * overlap, axis=1), 1e-12 * own + 1e-300)
         scores = values @ residual - slopes @ (self.design @ residual)
-        return scores / np.sqrt(squares) / self.length
+        return scores / np.sqrt(squares) / self.length, squares
 
     def adjusted(self) -> np.ndarray:
         """Each pick as a combination of the design: itself, less its fit on all the other terms."""

@@ -74,7 +74,7 @@ class NullModel:
         if not self.trait.response.coupled:
             return gathered.ranked
         joint = JointFit.fit(self.trait, Picks.none(self.trait))
-        return self._rescored(gathered, joint.exact_scores)
+        return self._rescored(gathered, lambda values: joint.exact_scores(values)[0])
 
     def _rescored(
         self, gathered: Gathered, score: Callable[[np.ndarray], np.ndarray]

@@ -58,7 +58,7 @@ def export(
     run, model = scores.run, scores.of(scores.run.traits[0])
     effects = model.effects
     if format not in ("plink2", "pgs"):
-        raise SisnetError(f"format is {format!r}: choose from plink2, pgs.")
+        raise SisnetError(f"format is {format!r}: choose from plink2, pgs, gwas-ssf.")
     if not run.input.variants:
         raise SisnetError(
             "this model's predictors are not variants with alleles. Use coefficients.tsv instead."
@@ -206,12 +206,17 @@ def _training_ids(trained: Input) -> Iterator[str]:
         yield from batch["feature"].tolist()
 
 
+def build_named(text: str) -> str | None:
+    """A human genome build, as the PGS and GWAS Catalogs write it."""
+    return _BUILDS.get(re.sub(r"\.p\d+$", "", text.strip().lower()))
+
+
 def _pgs(
     variants: Features, model: TraitResult, genome_build: str, chromosomes: Iterable[str]
 ) -> File:
     """A PGS Catalog scoring file, format 2.0."""
     given = " ".join(genome_build.replace("=", " ").split())
-    if (build := _BUILDS.get(re.sub(r"\.p\d+$", "", given.lower()))) is None:
+    if (build := build_named(given)) is None:
         Messages().warn(
             f"The PGS Catalog's tools refuse the genome build {given!r}. They know GRCh37 and "
             "GRCh38; for any other, leave out --genome-build."

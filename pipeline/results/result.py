@@ -18,6 +18,7 @@ from ..scoring.polygenic import Scores
 from ..scoring.weight_store import NAME, WeightStore
 from . import layout, report, storage, summary
 from .export import export
+from .gwas_ssf import export_ssf
 from .tsv import Table
 from .view import detail, model_named
 
@@ -239,19 +240,24 @@ class Result:
         overwrite: bool = False,
         sparse_only: bool = False,
     ) -> float:
-        """Write one trait's weights for `plink2 --score` ("plink2") or the PGS Catalog ("pgs").
+        """Write one trait's weights for `plink2 --score` ("plink2") or the PGS Catalog ("pgs"); or
+        its table of `all_stats` for the GWAS Catalog ("gwas-ssf").
 
         Args:
-            path: The file to write. For plink2, the allele frequencies go to PATH.afreq.
-            format: "plink2" or "pgs".
+            path: The file to write. For plink2, the allele frequencies go to PATH.afreq, and for
+                GWAS-SSF the metadata to PATH-meta.yaml.
+            format: "plink2", "pgs" or "gwas-ssf".
             trait: Which trait, if there are several.
-            genome_build: For the PGS header, such as "GRCh38". "NR" is not reported.
+            genome_build: For either Catalog, such as "GRCh38". "NR" is not reported.
             overwrite: Replace an earlier file.
             sparse_only: As for `predict`, whose weights these are.
 
         Returns:
-            The intercept to add to the summed scores.
+            The intercept to add to the summed scores; 0 for GWAS-SSF, which holds no score.
         """
+        if format == "gwas-ssf":
+            self._export_ssf(local_path(path), trait, genome_build, overwrite)
+            return 0.0
         scores = self._score_of(trait, sparse_only)
         return export(scores, local_path(path), format, genome_build, overwrite, self._read()).plain
 
@@ -260,6 +266,10 @@ class Result:
 
     def _repr_html_(self) -> str:
         return report.notebook_view(self._run)
+
+    def _export_ssf(self, path: Path, trait: str | None, build: str, overwrite: bool) -> int:
+        model = model_named(self._run, trait)
+        return export_ssf(self._run, model, self._folder, path, build, overwrite, self._read())
 
     def _read(self, *more: Any) -> Inputs:
         """What no output may replace: the fit's inputs, the saved result itself, and `more`."""

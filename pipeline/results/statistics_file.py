@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..association.marginal import COLUMNS
-from ..errors import SisnetError, require
+from ..errors import SisnetError, refusing, require
 from ..files import atomic
 from ..records import VARIANT_FIELDS
-from ..sources.base import Features, labels
-from .tsv import tsv_writer
+from ..sources.base import Dataset, labels
+from .tsv import defused, tsv_writer
 
-Write = Callable[[str, Features, np.ndarray], None]  # a trait, some predictors and their `COLUMNS`
+Write = Callable[[str, int, np.ndarray], None]  # a trait, a first column, and rows of `COLUMNS`
+BATCH = 1 << 16
 _BEFORE_FIELDS = 4
 
 
@@ -28,17 +29,48 @@ def check_format(kind: str | None) -> bool:
 
 
 @contextmanager
-def statistics_writer(folder: Path, kind: str, variants: bool) -> Iterator[Write]:
-    fields = VARIANT_FIELDS * variants
-    names = ["trait", "feature", *COLUMNS[:_BEFORE_FIELDS], *fields, *COLUMNS[_BEFORE_FIELDS:]]
+def statistics_writer(folder: Path, kind: str, data: Dataset) -> Iterator[Write]:
+    fields = VARIANT_FIELDS * data.holds_variants()
+    first, last = COLUMNS[:_BEFORE_FIELDS], COLUMNS[_BEFORE_FIELDS:-2]
+    names = ["trait", "feature", *first, *fields, *last, "effect_allele_frequency", "n"]
     writer = _parquet_writer if kind == "parquet" else tsv_writer
     with writer(folder / f"statistics.{kind}", names) as append:
 
-        def write(trait: str, features: Features, values: np.ndarray) -> None:
-            ids, (first, last) = labels(features), np.split(values, [_BEFORE_FIELDS])
-            append([[trait] * len(ids), ids, first, *(features[name] for name in fields), last])
+        def write(trait: str, start: int, values: np.ndarray) -> None:
+            features = data.features(start + np.arange(values.shape[1]))
+            ids, place = labels(features), [features[name] for name in fields]
+            first, last, [means], [called] = np.split(values, [_BEFORE_FIELDS, -2, -1])
+            last = np.vstack([last, means / (data.ploidy if fields else np.nan)])
+            append([[trait] * len(ids), ids, first, *place, last, called.astype(np.int64)])
 
         yield write
+
+
+def read_statistics(folder: Path | None, trait: str) -> Iterator[Any]:
+    """A trait's rows, as frames of the text that statistics.tsv holds."""
+    paths = [folder / f"statistics.{kind}" for kind in ("tsv", "parquet")] if folder else []
+    path = next(filter(Path.is_file, paths), None)
+    if path is None or "n" not in next(_batches(path)):
+        raise SisnetError(
+            "this result has no table of every variant's effect and frequency. Run screen or fit "
+            "again, with --all-stats and --out."
+        )
+    name = trait if path.suffix == ".parquet" else defused(trait)
+    return (own for batch in _batches(path) if len(own := batch[batch["trait"] == name]))
+
+
+def _batches(path: Path) -> Iterator[Any]:
+    import pandas as pd
+
+    with refusing(f"{path} is damaged", "Run screen or fit again.", ValueError):
+        if path.suffix == ".parquet":
+            parquet = require("pyarrow.parquet", "parquet", "reading statistics.parquet")
+            for batch in parquet.ParquetFile(path).iter_batches(BATCH):
+                frame = batch.to_pandas()
+                yield frame.astype(str).mask(frame.isna(), "NA")
+        else:
+            with pd.read_csv(path, sep="\t", dtype=str, na_filter=False, chunksize=BATCH) as file:
+                yield from file
 
 
 @contextmanager
@@ -47,7 +79,8 @@ def _parquet_writer(path: Path, names: list[str]) -> Iterator[Callable[[Any], No
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    kinds = dict.fromkeys(COLUMNS, pa.float64()) | {"pos": pa.int64()}
+    kinds = dict.fromkeys((*COLUMNS, "effect_allele_frequency"), pa.float64())
+    kinds |= {"pos": pa.int64(), "n": pa.int64()}
     schema = pa.schema([(name, kinds.get(name, pa.string())) for name in names])
     repeated = ["trait", "chrom", "effect_allele", "other_allele"]
     with ExitStack() as stack:

@@ -21,11 +21,15 @@ _TAB, _NEWLINE, _OPEN, _CLOSE, _COMMA, _NULL, _N, _A = b"\t\n[],nNA"
 _ONE = np.uint64(1)
 
 
+def defused(text: str) -> str:
+    formula = text.startswith(FORMULA_STARTS) and not _PLAIN_NUMBER.fullmatch(text)
+    return f"'{text}" if formula else text
+
+
 def _cell(value: Any) -> str:
     if not isinstance(value, str):
         return "NA" if value is None or value != value else str(value)
-    if value.startswith(FORMULA_STARTS) and not _PLAIN_NUMBER.fullmatch(value):
-        value = f"'{value}"
+    value = defused(value)
     return '"' + value.replace('"', '""') + '"' if any(c in value for c in QUOTED) else value
 
 
@@ -85,7 +89,7 @@ def _interleave(
     return int(size)
 
 
-def _lines(columns: Sequence[Any]) -> bytes | memoryview:
+def lines(columns: Sequence[Any]) -> bytes | memoryview:
     """The rows of a 2-D array are columns of floats."""
     [n_rows] = {c.shape[-1] if isinstance(c, np.ndarray) else len(c) for c in columns}
     if n_rows < MANY_ROWS:  # they would not repay compiling
@@ -105,8 +109,8 @@ def _lines(columns: Sequence[Any]) -> bytes | memoryview:
 def tsv_writer(path: Path, names: Sequence[str]) -> Iterator[Callable[[Sequence[Any]], Any]]:
     """Yields a function that appends columns."""
     with atomic(path) as temporary, open(temporary, "wb") as file:
-        file.write(_lines([[name] for name in names]))
-        yield lambda columns: file.write(_lines(columns))
+        file.write(lines([[name] for name in names]))
+        yield lambda columns: file.write(lines(columns))
 
 
 def write_tsv(path: Path, table: Table) -> None:

@@ -38,6 +38,7 @@ class Dataset:
     format = "array"
     in_memory = False
     has_names = True
+    ploidy = 2  # a variant's dosages run from 0 to this
     genome_map: GenomeMap | None = None  # once `genome` has read it
     # Attributes that do not travel to workers.
     client_only = frozenset(

@@ -118,7 +118,7 @@ def test_a_full_disk_is_explained_and_the_run_can_be_repeated(cli, cohort, tmp_p
 
     command = "fit", cohort, "--pheno", f"{cohort}.pheno", "--out", tmp_path, "--no-report"
     with monkeypatch.context() as patch:
-        patch.setattr("sisnet.results.tsv._lines", full)
+        patch.setattr("sisnet.results.tsv.lines", full)
         assert "No space left on device" in cli(*command, status=1).err
     assert [path.name for path in tmp_path.iterdir()] == [".sisnet-work"]
     assert "skipping 1 trait" in cli(*command).err
