@@ -89,8 +89,6 @@ def cli(capsys):
         capsys.readouterr()
         code = main([str(argument) for argument in arguments])
         printed = capsys.readouterr()
-        if code and "--scheduler" in arguments:
-            gc.collect()  # until then, a client that failed to connect is the active one
         assert code == status, printed.err
         return printed
 

@@ -160,6 +160,12 @@ def _from_file(
     return opener(location, scratch, *more)
 
 
+def is_table(location: str) -> bool:
+    """Whether this is one file, of no format but that of a plain table."""
+    plain = inputs([location], Messages(quiet=True)) == [(location, "")]
+    return plain and exists(location) and _sniff(location) == "table"
+
+
 def _sniff(location: str) -> str:
     if is_zarr(location):
         return "zarr"

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .chromosomes import plain
+from .chromosomes import common_names, plain
 
 
 class GenomeMap(NamedTuple):
@@ -24,6 +24,13 @@ class GenomeMap(NamedTuple):
         same = np.array(list(map(plain, names)), object)
         new = np.append(True, same[1:] != same[:-1])
         return cls(np.append(np.array(starts)[new], stop), same[new])
+
+    def named_like(self, other: "GenomeMap") -> Self:
+        """With the other map's name for each chromosome that both have, as X for PLINK's 23."""
+        ours, theirs = common_names(set(self.names), set(other.names))
+        spelt = {shared: name for name, shared in theirs.items() if shared}
+        names = [name if name in theirs else spelt.get(ours[name], name) for name in self.names]
+        return self._replace(names=np.array(names, object))
 
     def spans(self, names: np.ndarray) -> np.ndarray:
         """(runs, 2): the first and the stop column of each run of these chromosomes."""

@@ -59,7 +59,7 @@ def split_header(rows: Rows, known: Collection[str] | None = None) -> Layout:
         if head and _is_oxford(names, head[0].cells):
             types = head.pop(0).cells
     width = len(names or first)
-    data = fitted(_above_totals(chain(head, stream), ids, rows), width, rows)
+    data = fitted(above_totals(chain(head, stream), ids, rows), width, rows)
     head = list(islice(data, len(head)))
     return Layout(rows, names, head, chain(head, data), types, across)
 
@@ -168,7 +168,7 @@ def _is_header(head: list[Row], known: Collection[str]) -> bool:
     )
 
 
-def _above_totals(data: Iterable[Row], known: Collection[str], rows: Rows) -> Iterator[Row]:
+def above_totals(data: Iterable[Row], known: Collection[str], rows: Rows) -> Iterator[Row]:
     """Without the last rows, if they are labelled as totals and are none of the cohort's."""
     held: list[Row] = []
     seen = False

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import IO, Any, NamedTuple
 
@@ -32,6 +32,15 @@ class Rows:
 
     def __init__(self, location: str, messages: Messages) -> None:
         self.location, self.messages, self.separator = location, messages, ""
+        self.ends_mid_line = False
+
+    def refuse_cut_cell(self, last: str, like: Sequence[str]) -> None:
+        """Once all is read. A cut within the `last` cell shows only in its length."""
+        if self.ends_mid_line and like and len(last) < min(map(len, like)):
+            raise SisnetError(
+                f"{self.location}: it ends in the middle of a line, at {last!r}, so it seems to be "
+                "cut short. Copy it again, or if it is whole, end it with a line break."
+            )
 
     def __iter__(self) -> Iterator[Row]:
         with open_binary(self.location) as file:
@@ -83,6 +92,7 @@ class Rows:
                 if not line.isascii() and _UNDECODED.search(line):
                     self.messages.note(f"{self.location}: not UTF-8, so read as Windows-1252.")
                     line = _UNDECODED.sub(_as_windows_1252, line)
+                self.ends_mid_line = line[-1] != "\n"
                 yield _uncommented(line) if line[0] in "#!" else line
         except UnicodeError:
             raise SisnetError(
