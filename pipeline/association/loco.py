@@ -74,9 +74,12 @@ def loco_tests(
 def _exact_tasks(
     null: MixedModel, tester: Tester, variants: GrmVariants, parts: list[Part]
 ) -> Iterator[SpanTask]:
-    """A task a chromosome. Without a link, traits on the same samples share it."""
+    """A task a chromosome. Without a link, traits with the same samples and weights share
+    it.
+    """
     (grm, scale), joint = null.grm(), tester.joint
-    name, plain = xxh3_64_hexdigest(variants.rows.tobytes()), replace(tester, joint=joint.plain())
+    layout = np.append(variants.rows, joint.covariance.weighted(np.ones(len(grm))))
+    name, plain = xxh3_64_hexdigest(layout.tobytes()), replace(tester, joint=joint.plain())
     whole, few = (variants, grm, scale), (variants, scale)
     reml = tester, joint.reml(joint.df).coordinates
     for part in parts:
@@ -103,6 +106,7 @@ def _by_downdate(
     _, columns, kept = variants.standardise(block, part.start)
     covariance = members[0][0].joint.covariance
     values = columns.values(at := np.flatnonzero(kept)) / np.float32(scale**0.5)
+    values = covariance.weighted(values)
     downdate, found = Downdate(values @ covariance.vectors.astype("f4").T, covariance.values), []
     for tester, coordinates in members:
         if len(at):
@@ -136,7 +140,7 @@ def _by_pql(
 def _by_decomposition(
     part: Part, reader: Reader, whole: tuple, testers: list[Tester]
 ) -> list[Tested]:
-    eigen = decompose(_others(part, reader, *whole))
+    eigen = decompose(_others(part, reader, *whole), testers[0].joint.covariance.sqrt_weights)
     testers = [replace(one, joint=with_decomposition(one.joint, eigen)) for one in testers]
     found: list[list[Tested]] = [[] for _ in testers]
     for start, block in reader.span(part.start, part.stop):

@@ -77,8 +77,8 @@ def scan(null: MixedModel, joint: JointFit, data: Dataset, emit: Emit | None) ->
         own = trait.response.residual(linear)
         left = min(residual @ residual / (own @ own), 1)
         inflation = left * related.residual + (1 - left) * related.genetic
-        if (weights := trait.response.variances(linear)) is not None:
-            inflation *= max(own @ own / weights.sum(), 0.5)
+        if joint.df is None:
+            inflation *= max(own @ own / trait.response.variances(linear).sum(), 0.5)
         return Background(
             trait, options, size, offset=offset, inflation=inflation, kept=uptake.kept()
         )

@@ -57,6 +57,10 @@ class Covariance:
         size = int(np.sum(few.shrinkage**2 < few.rest)) if len(few.values) else 0
         return replace(self, vectors=self.vectors[:size].astype(float), values=self.values[:size])
 
+    def weighted(self, rows: np.ndarray) -> np.ndarray:
+        """Each row times the roots of the weights, in its own precision."""
+        return rows if self.sqrt_weights is None else rows * self.sqrt_weights.astype(rows.dtype)
+
     def whiten(self, rows: np.ndarray) -> np.ndarray:
         """M x for each row, where M'M = V^-1."""
         rows = rows if self.sqrt_weights is None else rows * self.sqrt_weights

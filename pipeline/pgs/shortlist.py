@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.plan import Gathered, Plan, Step, ask, on_worker
-from ..families.base import fixed_terms
 from ..null.joint import JointFit, Picks
 from ..null.lmm.grm import GrmVariants, usable
 from ..null.reml import Covariance
@@ -61,7 +60,7 @@ class _Projection:
 
 
 class _Ridge(NamedTuple):
-    """Of the standardised trait."""
+    """Of the standardised trait, times the roots of any weights."""
 
     terms: np.ndarray  # these two as coordinates
     response: np.ndarray
@@ -98,7 +97,7 @@ def by_shortlist(
     probes = Vectors(
         np.vstack([ridge.scores, scoring.basis]), trait.rows, data.n_samples, data.packed
     )
-    rank = partial(_rank, variants, probes, len(ridge.scores), float(scoring.weights[0]))
+    rank = partial(_rank, variants, probes, len(ridge.scores), float(scoring.weights.mean()))
     [best] = yield from ask([Reduction(rank, _better, _Best._make)])
     solve = partial(_blend, joint, ridge, folds, best, seed)
     [blend] = yield from ask([Step(None, solve, np.unique(best.column))])
@@ -106,14 +105,16 @@ def by_shortlist(
     weight[blend.column] += blend.coef
     fixed = unit * blend.fixed
     fixed[0] += y.mean()
-    unseen = y[np.concatenate(folds)] - unit * blend.errors
+    held, roots = np.concatenate(folds), joint.covariance.weighted(np.ones(n_rows))
+    unseen = y[held] - unit * blend.errors / roots[held]
     return Score(fixed, unit * weight, mean, sd, folds, unseen, blend.prior)
 
 
 def _ridge(joint: JointFit, folds: list[np.ndarray]) -> _Ridge:
     covariance, null = joint.covariance, joint.trait.null
-    y = (joint.response - joint.response.mean()) / null.residual.std()
-    both = np.vstack([fixed_terms(null.basis), y]) @ covariance.vectors.T
+    terms = joint.weighted_terms()
+    y = terms[-1] = terms[-1] / null.residual.std()
+    both = terms @ covariance.vectors.T
     projection = _Projection(covariance, covariance.ratio, both[:-1])
     errors = np.zeros((1 + len(folds), len(y)))
     for row, fold in zip(errors[1:], folds, strict=True):
@@ -161,7 +162,8 @@ def _blend(
 ) -> _Blend:
     trait, covariance, index = joint.trait, joint.covariance, gathered.index
     pool = Picks.of(index, gathered.columns(trait.rows), np.arange(len(index)))
-    rotated, lists = pool.values @ covariance.vectors.T, np.searchsorted(index, best.column)
+    rotated = covariance.weighted(pool.values) @ covariance.vectors.T
+    lists = np.searchsorted(index, best.column)
     projection = partial(_Projection, covariance, terms=ridge.terms)
 
     def sample(i: int, inners: np.ndarray, determinants: np.ndarray, fold: np.ndarray) -> tuple:

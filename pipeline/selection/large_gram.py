@@ -15,7 +15,7 @@ _ROWS = 256
 
 def is_large(space: Workspace) -> bool:
     large = space.n_rows >= FROM_SAMPLES and len(space.members) >= FROM_MEMBERS
-    return large and not space.trait.response.linked
+    return large and space.trait.response.variances(space.trait.null_linear) is None
 
 
 def fold_problem(space: Workspace) -> Problem:
