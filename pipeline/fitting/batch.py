@@ -54,8 +54,9 @@ class Batch:
         sink: WeightSink | None = None,
     ) -> None:
         self.engine, self.build, self.options, self.solving = engine, build, options, solving
-        own = GenotypeGRM(engine.data, None, options.maf, options.max_missing)
-        self.kinship = (kinship or own) if options.mixed else None
+        if isinstance(kinship := kinship or GenotypeGRM(engine.data, None), GenotypeGRM):
+            kinship = replace(kinship, maf=options.maf, max_missing=options.max_missing)
+        self.kinship = kinship if options.mixed else None
         self.models: dict[str, TraitResult] = {}
         self.failures: dict[str, str] = {}
         self.sink = sink

@@ -163,6 +163,18 @@ def test_a_slightly_indefinite_matrix_is_repaired_and_said_to_be(decomposed, mon
     assert np.linalg.norm(repaired - low, 2) < 0.0301
 
 
+def test_filters_apply_to_a_kinship_of_other_genotypes(tmp_path):
+    rare = np.random.default_rng(1).binomial(1, 0.02, (N, 2000))
+    names = (("a", X), ("b", np.hstack([X, rare])))
+    plain, with_rare = (write_bed(tmp_path / name, values) for name, values in names)
+    y, options = (
+        Z @ np.cos(np.arange(1500)) / 30 + np.sin(np.arange(N)),
+        {"maf": 0.1, "quiet": True},
+    )
+    found = [sisnet.screen(plain, y, kinship=k, **options).heritability for k in (plain, with_rare)]
+    assert 0 < found[0] < 0.99 and found[1] == pytest.approx(found[0], abs=1e-4)
+
+
 def test_a_chromosome_is_known_under_plinks_number():
     def genome(*names):
         return GenomeMap(np.arange(len(names) + 1), np.array(names, object))
