@@ -12,6 +12,7 @@ import numpy as np
 from .block import Block
 from .kernels import codes, dense, packed, tiles
 from .kernels.layout import PANEL, aligned, aligned_zeros, code_mask, to_panels, widened
+from .kernels.sums import weighted_sums
 
 
 def _checked(rows: np.ndarray, n_samples: int) -> np.ndarray:
@@ -114,6 +115,13 @@ class Standardised:
         for i, panel in enumerate(total.data):
             part = weights[i * PANEL : (i + 1) * PANEL]
             codes.add_combination(self._data, self._tables, part, used, panel)
+
+    def combination(self, weights: np.ndarray) -> np.ndarray:
+        """Z w in float64, for a few rows of weights."""
+        slopes = (weights * self.scales).T
+        fills, at = np.nan_to_num(self.means)[:, None] * slopes, np.flatnonzero(slopes.any(axis=1))
+        sums, _ = weighted_sums(self.block, at, slopes[at], fills[at], {}, few=0)
+        return (sums[self.rows] - fills.sum(axis=0)).T
 
     def values(self, which: np.ndarray | slice, rows: np.ndarray | None = None) -> np.ndarray:
         """(len(which), len(rows)) as float32: over its own rows, or some of them."""

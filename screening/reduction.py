@@ -11,6 +11,8 @@ from .block import Block, BlockSource, InfiniteValueError
 from .graph import Layout, blocks
 from .runner import Graph
 
+MAX_PARTS = 256  # each may hold a sum as large as many vectors over the samples
+
 
 @dataclass(frozen=True)
 class Reduction:
@@ -96,9 +98,11 @@ def reduction_graph(layout: Layout, reductions: Sequence[Reduction]) -> tuple[Gr
     """One output for each. They share the reading of each block."""
     graph, origin = layout.new_graph()
     shared = graph.share("reductions", tuple(reductions))
+    step = 1 if layout.deferred else max(layout.blocks_per_task, -(-len(layout.edges) // MAX_PARTS))
+    parts = (layout.edges[i : i + step + 1] for i in range(0, len(layout.edges) - 1, step))
     level = [
         graph.add("fold", _fold, origin(task), edges, shared)
-        for task, edges in enumerate(map(layout.task_edges, range(layout.n_tasks)))
+        for task, edges in enumerate(parts)
         if any(reduction.meets(edges[0], edges[-1]) for reduction in reductions)
     ]
     while len(level) > 1:

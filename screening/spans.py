@@ -56,6 +56,26 @@ class SpanTask:
     pool: str | None = None
 
 
+@dataclass(frozen=True)
+class Sweep:
+    """Rounds of tasks, each of which starts from the state that the last one left:
+
+        shared = prepare(fixed, state)
+        state = combine(shared, state, *(work(reader, shared, own) for each span of the round))
+
+    A span is its first column, the one after its last, and its `own`. Only the last state comes
+    back, so what the tasks pass each other stays on the workers. With a `key` it is saved.
+    """
+
+    prepare: Callable[[Any, Any], Any]
+    work: Callable[[Reader, Any, Any], Any]
+    combine: Callable[..., Any]
+    fixed: Any
+    state: dict[str, np.ndarray]
+    rounds: Sequence[Sequence[tuple[int, int, Any]]]
+    key: str | None = None
+
+
 def _run(
     work: Callable[[Reader, Any, Any], Any], edges: np.ndarray, shared: Any, own: Any, *origins: Any
 ) -> Any:
@@ -72,10 +92,32 @@ def span_graph(layout: Layout, tasks: Sequence[SpanTask]) -> tuple[Graph, list[T
     distinct = {id(value): value for value in values}
     shared, outputs = {k: graph.share("shared", value) for k, value in distinct.items()}, []
     for task in tasks:
-        first = max(int(np.searchsorted(layout.edges, task.start, "right")) - 1, 0)
-        edges = layout.edges[first : np.searchsorted(layout.edges, task.stop) + 1]
-        origins = map(origin, range(first, first + (len(edges) - 1 if layout.deferred else 1)))
         own = List(*(shared[id(value)] for value in task.own)) if task.pool else task.own
-        inputs = task.work, edges, shared[id(task.shared)], own
-        outputs.append(graph.add("span", _run, *inputs, *origins))
+        edges, origins = _reach(layout, origin, task.start, task.stop)
+        outputs.append(
+            graph.add("span", _run, task.work, edges, shared[id(task.shared)], own, *origins)
+        )
     return graph, outputs
+
+
+def sweep_graph(layout: Layout, sweeps: Sequence[Sweep]) -> tuple[Graph, list[TaskRef]]:
+    (graph, origin), outputs = layout.new_graph(), []
+    for sweep in sweeps:
+        fixed, state = graph.share("fixed", sweep.fixed), graph.share("state", sweep.state)
+        for spans in sweep.rounds:
+            shared, steps = graph.add("prepare", sweep.prepare, fixed, state), []
+            for start, stop, own in spans:
+                edges, origins = _reach(layout, origin, start, stop)
+                steps.append(graph.add("span", _run, sweep.work, edges, shared, own, *origins))
+            state = graph.add("combine", sweep.combine, shared, state, *steps)
+        outputs.append(state)
+    return graph, outputs
+
+
+def _reach(
+    layout: Layout, origin: Callable[[int], Any], start: int, stop: int
+) -> tuple[np.ndarray, list[Any]]:
+    """The edges of the blocks that a span meets, and what they are read from."""
+    first = max(int(np.searchsorted(layout.edges, start, "right")) - 1, 0)
+    edges = layout.edges[first : np.searchsorted(layout.edges, stop) + 1]
+    return edges, [origin(first + i) for i in range(len(edges) - 1 if layout.deferred else 1)]

@@ -20,7 +20,7 @@ from ..screening.spans import Reader, SpanTask
 from ..sources.base import Dataset
 from ..sources.genome_map import GenomeMap
 from .downdate import Downdate
-from .marginal import Emit, Tested, Tester, Tests, run_tests, span_tasks
+from .marginal import Emit, Tested, Tester, Tests, run_tests, run_together, span_tasks
 
 MAX_CHROMOSOMES = 64  # beyond this, neighbouring contigs are left out together
 LARGEST_SHARE = 0.9  # of the GRM's variants: a chromosome with more stays in it
@@ -112,8 +112,8 @@ def _by_downdate(
         if len(at):
             scores, units = downdate.scores(tester.joint, coordinates)
             tester = replace(tester, known=(part.start + at, scores, units / scale**0.5))
-        found.append(tester.test(part.start, block, {}))
-    return found
+        found.append(tester)
+    return run_together(found, [(part.start, block)])
 
 
 def _others(
@@ -142,12 +142,7 @@ def _by_decomposition(
 ) -> list[Tested]:
     eigen = decompose(_others(part, reader, *whole), testers[0].joint.covariance.sqrt_weights)
     testers = [replace(one, joint=with_decomposition(one.joint, eigen)) for one in testers]
-    found: list[list[Tested]] = [[] for _ in testers]
-    for start, block in reader.span(part.start, part.stop):
-        memo: dict = {}
-        for tester, own in zip(testers, found, strict=True):
-            own.append(tester.test(start, block, memo))
-    return [tester.join(own) for tester, own in zip(testers, found, strict=True)]
+    return run_together(testers, reader.span(part.start, part.stop))
 
 
 def _by_refits(

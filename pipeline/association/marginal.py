@@ -19,7 +19,7 @@ from ..records import Screen
 from ..screening.block import Block
 from ..screening.candidates import peak_edges, rank, strongest
 from ..screening.columns import Columns
-from ..screening.probes import Probes
+from ..screening.probes import Probes, Slot
 from ..screening.query import Query, combine
 from ..screening.scan import FLOAT32_SHARE
 from ..screening.spans import Reader, SpanTask
@@ -57,6 +57,31 @@ class Tests(NamedTuple):
 
 
 Tested = tuple[Tests, list[tuple[int, np.ndarray]]]  # with the arguments of `Emit`, if wanted
+
+
+class Measured:
+    """What the testers of a block share, each part made when it is first wanted."""
+
+    def __init__(self, block: Block, probes: Probes) -> None:
+        self.block, self.probes = block, probes
+        self.rotated: dict[bytes, np.ndarray] = {}  # predictors, on eigenvectors that all share
+        self._columns: dict[int, Columns] = {}
+        self._hashes: dict[int, np.ndarray] = {}
+
+    @cached_property
+    def products(self) -> np.ndarray:
+        return self.probes.measure(self.block)[0].astype(float)
+
+    def columns(self, mask: int, rows: np.ndarray) -> Columns:
+        if mask not in self._columns:
+            self._columns[mask] = Columns(self.block, rows)
+        return self._columns[mask]
+
+    def fingerprints(self, mask: int, which: np.ndarray) -> np.ndarray:
+        known = self._hashes.setdefault(mask, np.zeros(len(self.block), np.uint64))
+        if len(new := which[known[which] == 0]):
+            known[new] = self.probes.fingerprints(self.block, mask, new)
+        return known[which]
 
 
 @dataclass(frozen=True)
@@ -114,7 +139,7 @@ class Tester:
         return scores, units
 
     def run(self, blocks: Iterable[tuple[int, Block]]) -> Tested:
-        return self.join([self.test(start, block, {}) for start, block in blocks])
+        return run_together([self], blocks)[0]
 
     def join(self, parts: Sequence[Tested]) -> Tested:
         tests, rows = zip(*parts, strict=True)
@@ -132,14 +157,11 @@ class Tester:
     def _refitter(self) -> Refitter:
         return Refitter(self.scanned[0] if self.scanned else self.joint)
 
-    @cached_property
-    def _probes(self) -> dict[bool, Probes]:
-        return {}
-
-    def _scores(self, columns: Columns, probes: Probes) -> tuple[np.ndarray, np.ndarray]:
+    def _scores(self, measured: Measured, slot: Slot) -> tuple[np.ndarray, np.ndarray]:
+        columns = measured.columns(slot.mask, self.query.rows)
         if self.precise and not self.rescores:
             return columns.scores(self.query)
-        [slot], products = probes.slots, probes.measure(columns.block)[0].astype(float)
+        products = measured.products
         squares = 1.0 * (columns.lengths > 0) if slot.weights is None else products[slot.weights]
         scores, share = combine(products[slot.target], squares, products[slot.basis])
         left = share * squares
@@ -147,16 +169,13 @@ class Tester:
             scores[at], left[at] = Columns(columns.block.take(at), columns.rows).scores(self.query)
         return scores, left
 
-    def test(self, start: int, block: Block, memo: dict) -> Tested:
-        """`memo` keeps rotated predictors for testers with the same eigenvectors."""
+    def test(self, start: int, measured: Measured, slot: Slot) -> Tested:
         query, joint, trait = self.query, self.joint, self.joint.trait
-        if block.packed not in self._probes:
-            self._probes[block.packed] = Probes([query], block.n_samples, block.packed)
-        columns, probes = Columns(block, query.rows), self._probes[block.packed]
-        step, (scores, left) = (
-            max(TILE_VALUES // len(query.rows), 16),
-            self._scores(columns, probes),
+        columns, (scores, left) = (
+            measured.columns(slot.mask, query.rows),
+            self._scores(measured, slot),
         )
+        step, memo = max(TILE_VALUES // len(query.rows), 16), measured.rotated
         apply_filters(query, scores, columns.means, columns.missing.astype(float))
         with np.errstate(divide="ignore", invalid="ignore"):
             units = (self.scanned[1] if self.scanned else joint.length) / np.sqrt(left)
@@ -178,7 +197,7 @@ class Tester:
             at, factors = at[factors < 1], factors[factors < 1]
             logs[at] = log_p(chi_square_at(logs[at]) * factors)
             corrected[at] = trait.response.weakened(scores[at], factors)
-        heights, hashing = np.abs(logs) / np.log(10), partial(probes.fingerprints, block, 0)
+        heights, hashing = np.abs(logs) / np.log(10), partial(measured.fingerprints, slot.mask)
         at = self._keep(corrected, heights, hashing)
         overview = summarise(corrected, start, peak_edges(self.n_features), len(query.rows))
         tests = Tests(start + at, scores[at], corrected[at], heights[at], hashing(at), *overview)
@@ -194,15 +213,31 @@ class Tester:
         return tests, [(start, np.array(rows))]
 
 
+def run_together(testers: Sequence[Tester], blocks: Iterable[tuple[int, Block]]) -> list[Tested]:
+    """One sweep of each block serves them all. Any that rotate must have the same eigenvectors."""
+    found, probes = [list[Tested]() for _ in testers], None
+    for start, block in blocks:
+        probes = probes or Probes([one.query for one in testers], block.n_samples, block.packed)
+        measured = Measured(block, probes)
+        for tester, slot, own in zip(testers, probes.slots, found, strict=True):
+            own.append(tester.test(start, measured, slot))
+    return [tester.join(own) for tester, own in zip(testers, found, strict=True)]
+
+
 def _test_span(reader: Reader, tester: Tester, span: tuple[int, int]) -> Tested:
     return tester.run(reader.span(*span))
 
 
-def span_tasks(tester: Tester, data: Dataset, start: int, stop: int) -> list[SpanTask]:
+def spans_of(data: Dataset, start: int, stop: int) -> list[tuple[int, int]]:
+    """A task's worth each."""
     edges = data.boundaries()
     edges = edges[:: int(np.clip(len(edges) // LEAST_TASKS, 1, TASK_BLOCKS))]
     cuts = [start, *edges[(edges > start) & (edges < stop)].tolist(), stop]
-    return [SpanTask(_test_span, *span, tester, span) for span in pairwise(cuts)]
+    return list(pairwise(cuts))
+
+
+def span_tasks(tester: Tester, data: Dataset, start: int, stop: int) -> list[SpanTask]:
+    return [SpanTask(_test_span, *span, tester, span) for span in spans_of(data, start, stop)]
 
 
 def run_tests(tester: Tester, tasks: list[SpanTask], emit: Emit | None) -> Plan[Tests]:

@@ -18,11 +18,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.plan import Gathered, Plan, Step, ask
+from ..engine.plan import Gathered, Plan, Step, alike, ask, in_groups, jointly
 from ..screening.products import Standardised
 from ..traits.trait import Trait
 
-SET_SIZE, N_VARIANTS, SAMPLES = 512, 2, 2048
+SET_SIZE, N_VARIANTS, SAMPLES, TRAITS_A_TASK = 512, 2, 2048, 8
 NOISE = 0.02  # of Q(z) / n: below this there are no relatives to speak of
 
 
@@ -32,12 +32,22 @@ class Relatedness(NamedTuple):
 
 
 def relatedness(trait: Trait, residual: np.ndarray, n_features: int) -> Plan[Relatedness]:
+    return jointly(_of_all, (trait, residual, n_features), 3)
+
+
+def _of_all(requests: list[tuple]) -> Plan[list[Relatedness]]:
+    keys = [(trait.rows.tobytes(), trait.null.basis.tobytes()) for trait, *_ in requests]
+    return in_groups(_of_same_samples, requests, alike(keys, TRAITS_A_TASK))
+
+
+def _of_same_samples(requests: list[tuple]) -> Plan[list[Relatedness]]:
+    (trait, _, n_features), residuals = requests[0], np.array([r[1] for r in requests])
     columns = np.unique(np.linspace(0, n_features - 1, 4 * SET_SIZE).astype(np.int64))
-    [found] = yield from ask([Step(None, partial(_estimate, trait, residual), columns)])
+    [found] = yield from ask([Step(None, partial(_estimate, trait, residuals), columns)])
     return found
 
 
-def _estimate(trait: Trait, residual: np.ndarray, gathered: Gathered) -> Relatedness:
+def _estimate(trait: Trait, residuals: np.ndarray, gathered: Gathered) -> list[Relatedness]:
     """Each half of the genome gives a set: its commonest variants, which are the least noisy."""
     rows, basis = trait.rows, trait.null.basis.astype(np.float32)
     columns, n_rows = Standardised(gathered.block, rows), len(rows)
@@ -45,20 +55,20 @@ def _estimate(trait: Trait, residual: np.ndarray, gathered: Gathered) -> Related
     halves = np.array_split(np.flatnonzero(spread < np.inf), 2)
     first, second = (half[np.argsort(spread[half], kind="stable")[:SET_SIZE]] for half in halves)
     if len(second) < 4 * N_VARIANTS:
-        return Relatedness(1.0, 1.0)
-    which, size = np.append(first, second), len(first)
+        return [Relatedness(1.0, 1.0)] * len(residuals)
+    which, size, count = np.append(first, second), len(first), 1 + N_VARIANTS + len(residuals)
     loadings = columns.products(basis)[:, which].T.astype(np.float32)
-    sums, own = np.zeros((2 + N_VARIANTS, size - N_VARIANTS, len(second))), np.zeros(2 + N_VARIANTS)
-    residual = (residual / np.linalg.norm(residual)).astype(np.float32)
+    sums, own = np.zeros((count, size - N_VARIANTS, len(second)), np.float32), np.zeros(count)
+    residuals = (residuals / np.linalg.norm(residuals, axis=1, keepdims=True)).astype(np.float32)
     for start in range(0, n_rows, SAMPLES):
         run = slice(start, start + SAMPLES)
         values = columns.values(which, rows[run]) - loadings @ basis[:, run]
         z, a, b = np.split(values, [N_VARIANTS, size])
         diagonal = np.einsum("ij,ij->j", a, a) * np.einsum("ij,ij->j", b, b).astype(float)
-        for i, v in enumerate([np.full(a.shape[1], n_rows**-0.5, np.float32), residual[run], *z]):
+        for i, v in enumerate([np.full(a.shape[1], n_rows**-0.5, "f4"), *z, *residuals[:, run]]):
             sums[i] += (a * v) @ b.T
             own[i] += diagonal @ v**2
-    ones, of_residual, *of_z = (np.sum(sums**2, axis=(1, 2)) - own) * n_rows**2 / sums[0].size
-    of_variant, ones = float(np.mean(of_z)), max(float(ones), 0)
-    slope = np.clip(of_residual * of_variant / (of_variant**2 + NOISE**2), -1, 2)
-    return Relatedness(max(1 + float(slope) * ones, 0.5), 1 + ones)
+    found = (np.sum(sums**2, axis=(1, 2), dtype=float) - own) * n_rows**2 / sums[0].size
+    ones, of_variant = max(float(found[0]), 0), found[1 : 1 + N_VARIANTS].mean()
+    slopes = np.clip(found[1 + N_VARIANTS :] * of_variant / (of_variant**2 + NOISE**2), -1, 2)
+    return [Relatedness(max(1 + slope * ones, 0.5), 1 + ones) for slope in slopes.tolist()]

@@ -6,13 +6,16 @@ Chertkov's importance sampler). So a few hundred such traits give the share of t
 independent, at the level that matters, to within about a tenth. They are columns of one pass.
 """
 
+from collections.abc import Hashable
+from copy import deepcopy
 from functools import lru_cache, partial
 
 import numpy as np
 from xxhash import xxh3_128_hexdigest
 
-from ..engine.plan import Gathered, Plan, Step, ask
+from ..engine.plan import Gathered, Plan, Step, ask, in_groups, jointly
 from ..screening.block import Block
+from ..screening.overlap import overlapping
 from ..screening.probes import Probes
 from ..screening.query import Query, combine
 from ..screening.reduction import Reduction, within
@@ -31,40 +34,57 @@ def threshold_at(rate: float, n_tests: float) -> float:
     return float(chi_square_at(np.log(_tail(rate, n_tests))))
 
 
-def independent_share(query: Query, n_features: int, rate: float, seed: int) -> Plan[float]:
-    """Of the usable predictors, under the covariance that the query's denominators describe."""
-    rng, n_rows = np.random.default_rng([seed, 2]), len(query.rows)
+def independent_share(
+    query: Query, n_features: int, rate: float, seed: int, kind: Hashable = None
+) -> Plan[float]:
+    """Of the usable predictors, under the covariance that the query's denominators describe.
+
+    Traits with the same covariance share one simulation. So do those of one `kind`, if their
+    samples are nearly the same.
+    """
+    values = query.rows, query.basis, query.weights
+    kind = kind or xxh3_128_hexdigest(b"".join(x.tobytes() for x in values if x is not None))
+    return jointly(_shares, (kind, query, n_features, rate, seed), 3)
+
+
+def _shares(requests: list[tuple]) -> Plan[list[float]]:
+    def first(same: list[tuple]) -> Plan[list[float]]:
+        return [(yield from _share(*same[0][1:]))] * len(same)
+
+    kinds, rows = [kind for kind, *_ in requests], [query.rows for _, query, *_ in requests]
+    return in_groups(first, requests, overlapping(rows, [0] * len(rows), 0, kinds))
+
+
+def _share(query: Query, n_features: int, rate: float, seed: int) -> Plan[float]:
+    n_rows, share = len(query.rows), 0.4
     wanted = int(np.clip(ANCHOR_VALUES // n_rows, 96, ANCHORS))
-    for size in (2 * wanted, 64 * wanted):  # again, if the filters leave few
-        drawn = rng.integers(n_features, size=size)
-        [(anchors, directions, share_usable)] = yield from ask(
-            [Step(None, partial(_anchors, query, drawn, wanted), np.unique(drawn))]
-        )
-        if len(anchors) >= wanted / 2:
-            break
-    if not len(anchors):
-        return 1.0
-    reach = max(WHOLE_DATA_BUDGET / (2 * n_rows * len(anchors)), n_features / 1000)
-    reach = n_features if 2 * reach >= n_features else int(max(reach / 8, n_features / 1000, 500))
-    spans, share = np.column_stack([anchors - reach, anchors + reach]), 0.4
-    noise, levels = _noise(query, rng, len(anchors)), rng.random(len(anchors))
     while True:
-        n_tests = n_features * share_usable
-        level = threshold_at(rate, share * n_tests)
-        heights = np.sqrt(
-            chi_square_at(np.log(1 - levels) + np.log(tail := _tail(rate, share * n_tests)))
-        )
-        traits = noise + (heights - np.sum(directions * noise, axis=1))[:, None] * _apply(
-            query, directions
-        )
+        rng = np.random.default_rng([seed, 2])
+        for size in (2 * wanted, 64 * wanted):  # again, if the filters leave few
+            drawn = rng.integers(n_features, size=size)
+            draw = partial(_null_traits, query, drawn, wanted, rng, rate, share * n_features)
+            [(anchors, traits, usable)] = yield from ask([Step(None, draw, np.unique(drawn))])
+            if len(anchors) >= wanted / 2:
+                break
+        if not len(anchors):
+            return 1.0
+        reach = max(WHOLE_DATA_BUDGET / (2 * n_rows * len(anchors)), n_features / 1000)
+        reach = n_features if 2 * reach >= n_features else int(max(reach / 8, nearby(n_features)))
+        spans, n_tests = np.column_stack([anchors - reach, anchors + reach]), n_features * usable
+        level, tail = threshold_at(rate, share * n_tests), _tail(rate, share * n_tests)
         key = xxh3_128_hexdigest(traits.tobytes() + query.rows.tobytes() + spans.tobytes())
-        fold = partial(_count, query, traits.astype(np.float32), spans, level)
+        fold = partial(_count, query, traits, spans, level)
         [found] = yield from ask([Reduction(fold, np.add, _as_arrays, spans, f"threshold-{key}")])
         guess, share = share, float(np.mean(1 / np.maximum(found["counts"], 1)))
         if reach == n_features:  # far tests that pass by chance were counted too
             share = -np.log1p(-min(share * n_tests * tail, 0.99)) / (n_tests * tail)
         if share > guess / 4:
             return min(float(share), 1.0)
+
+
+def nearby(n_features: int) -> int:
+    """How many columns on each side LD is first sought in: about 3 Mb of a mammal's genome."""
+    return max(500, n_features // 1000)
 
 
 def _tail(rate: float, n_tests: float) -> float:
@@ -87,10 +107,16 @@ def _noise(query: Query, rng: np.random.Generator, size: int) -> np.ndarray:
     return (noise - (noise @ basis.T @ kept) @ basis) * sqrt_weights
 
 
-def _anchors(
-    query: Query, drawn: np.ndarray, wanted: int, gathered: Gathered
+def _null_traits(
+    query: Query,
+    drawn: np.ndarray,
+    wanted: int,
+    rng: np.random.Generator,
+    rate: float,
+    n_independent: float,
+    gathered: Gathered,
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Usable ones, scaled so that their scores have variance 1; and the share that was usable."""
+    """Usable anchors, a trait that each passes for, and the share of the drawn that was usable."""
     columns = gathered.columns(query.rows)
     scores, variances = columns.scores(query)
     apply_filters(query, scores, columns.means, columns.missing.astype(float))
@@ -98,7 +124,12 @@ def _anchors(
     at = at[~np.isnan(scores[at])]
     chosen = at[:wanted]
     directions = columns.decode(chosen) / np.sqrt(variances[chosen, None])
-    return gathered.index[chosen], directions, len(at) / len(drawn)
+    rng, usable = deepcopy(rng), len(at) / len(drawn)  # a task may be run again
+    noise, levels = _noise(query, rng, len(chosen)), rng.random(len(chosen))
+    tail = _tail(rate, n_independent * usable)
+    heights = np.sqrt(chi_square_at(np.log(1 - levels) + np.log(tail)))
+    noise += (heights - np.sum(directions * noise, axis=1))[:, None] * _apply(query, directions)
+    return gathered.index[chosen], noise.astype(np.float32), usable
 
 
 def _count(

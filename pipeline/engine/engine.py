@@ -21,11 +21,11 @@ from ..screening.query import NotDosagesError, Query
 from ..screening.reduction import Reduction, reduction_graph
 from ..screening.runner import Runner
 from ..screening.scan import Scan, merge_all
-from ..screening.spans import SpanTask, span_graph
+from ..screening.spans import SpanTask, Sweep, span_graph, sweep_graph
 from ..solvers.jit.compiled import announcing
 from ..solvers.threads import single_blas_thread
 from ..sources.base import Dataset
-from .plan import Gathered, Plan, Step
+from .plan import Gathered, Plan, Step, together
 
 T = TypeVar("T")
 MAX_HELD, MAX_SAVED = 4 << 10, 256 << 20  # bytes of one reduction's result
@@ -88,16 +88,18 @@ class Engine:
 
     def run(self, plan: Plan[T]) -> T:
         results: Any = None
+        whole = together([plan])
         with self.running():
             while True:
                 try:
-                    steps = plan.send(results)
+                    steps = whole.send(results)
                 except StopIteration as stop:
-                    return stop.value
+                    return stop.value[0]
                 kinds: dict[type, Callable[[list[Any]], list[Any]]] = {
                     Reduction: self._reduce,
                     Step: self._run_steps,
                     SpanTask: self._run_spans,
+                    Sweep: self._run_sweeps,
                 }
                 done = {
                     kind: iter(run([step for step in steps if type(step) is kind]))
@@ -126,6 +128,19 @@ class Engine:
         for members, task, result in zip(pools.values(), work, found, strict=True):
             for place, i in enumerate(members):
                 results[i] = result[place] if task.pool and isinstance(result, list) else result
+        return results
+
+    def _run_sweeps(self, sweeps: list[Sweep]) -> list[Any]:
+        results: list[Any] = [sweep.key and self._recall(sweep.key) for sweep in sweeps]
+        if todo := [i for i, found in enumerate(results) if not found]:
+            self.n_reductions += 1
+            label = f"Sweeping the genome, pass {self.n_reductions}"
+            with self.messages.progress(label, len(todo), "sweeps") as advance:
+                graph, outputs = sweep_graph(self.layout, [sweeps[i] for i in todo])
+                self.runner.run(graph, outputs, partial(_keep, results, todo, advance))
+        for i in todo:
+            if key := sweeps[i].key:
+                self._remember(key, results[i])
         return results
 
     def _reduce(self, reductions: list[Reduction]) -> list[Any]:

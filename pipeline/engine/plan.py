@@ -3,9 +3,10 @@
 Plans hold the statistics and know nothing of Dask.
 """
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..screening.candidates import Candidates, rank
 from ..screening.columns import Columns
 from ..screening.query import Query
 from ..screening.reduction import Reduction
-from ..screening.spans import SpanTask
+from ..screening.spans import SpanTask, Sweep
 
 T = TypeVar("T")
 
@@ -65,7 +66,16 @@ class Step:
     carry: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
 
-Work = Step | Reduction | SpanTask
+@dataclass(frozen=True)
+class Joint:
+    """A plan's part in work that it shares with others: see `jointly`."""
+
+    plan: Callable[[list[Any]], "Plan[list[Any]]"]
+    own: Any
+    stage: int
+
+
+Work = Step | Reduction | SpanTask | Sweep | Joint
 Plan = Generator[Sequence[Work], list[Any], T]
 
 
@@ -88,6 +98,15 @@ def _without_data(function: Callable[..., T], arguments: tuple, _: Gathered) -> 
     return function(*arguments)
 
 
+def jointly(plan: Callable[[list[Any]], Plan[list[T]]], own: Any, stage: int) -> Plan[T]:
+    """Wait for the plans that run `together` with this one. One run of `plan` then gets the `own`
+    of all that asked for it, and gives each its result. The lowest `stage` goes first, so that
+    plans which lag catch up.
+    """
+    [result] = yield from ask([Joint(plan, own, stage)])
+    return result
+
+
 def at_once(plan: Plan[T]) -> T:
     """The result of a plan that asks for nothing, so that a task can run it."""
     try:
@@ -101,14 +120,56 @@ def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:
     """Advance plans in step with each other."""
     outcomes: list[Any] = [None] * len(plans)
     replies: dict[int, Any] = dict.fromkeys(range(len(plans)))
+    waiting: dict[int, Joint] = {}
     while True:
         asked = {}
         for i, reply in replies.items():
             try:
-                asked[i] = plans[i].send(reply)
+                asked[i] = steps = plans[i].send(reply)
             except StopIteration as stop:
                 outcomes[i] = stop.value
-        if not asked:
+            else:
+                if steps and isinstance(steps[0], Joint):
+                    waiting[i] = steps[0]
+                    del asked[i]
+        if asked:
+            results = iter((yield [step for steps in asked.values() for step in steps]))
+            replies = {i: [next(results) for _ in steps] for i, steps in asked.items()}
+        elif waiting:
+            plan = min(waiting.values(), key=lambda joint: joint.stage).plan
+            members = sorted(i for i, joint in waiting.items() if joint.plan == plan)
+            found = yield from _serve(plan, [waiting.pop(i).own for i in members])
+            replies = {i: [result] for i, result in zip(members, found, strict=True)}
+        else:
             return outcomes
-        results = iter((yield [step for steps in asked.values() for step in steps]))
-        replies = {i: [next(results) for _ in steps] for i, steps in asked.items()}
+
+
+def _serve(plan: Callable[[list[Any]], Plan[list[Any]]], parts: list[Any]) -> Plan[list[Any]]:
+    """One part's failure must not stop the others, so after one they go alone."""
+    try:
+        return (yield from together([plan(parts)]))[0]
+    except ValueError as error:
+        if len(parts) == 1:
+            return [error]
+    results = []
+    for part in parts:
+        results += yield from _serve(plan, [part])
+    return results
+
+
+def alike(keys: Sequence[Hashable], most: int | None = None) -> list[list[int]]:
+    """The positions of equal keys, at most `most` to a group."""
+    places: dict[Hashable, list[int]] = {}
+    for i, key in enumerate(keys):
+        places.setdefault(key, []).append(i)
+    step = most or len(keys)
+    return [own[i : i + step] for own in places.values() for i in range(0, len(own), step)]
+
+
+def in_groups(
+    plan: Callable[[list[Any]], Plan[list[T]]], parts: list[Any], groups: list[list[int]]
+) -> Plan[list[T]]:
+    """Run `plan` on each group of the parts, side by side. The results are in the parts' order."""
+    found = yield from together([plan([parts[i] for i in group]) for group in groups])
+    by_place = dict(zip(chain(*groups), chain(*found), strict=True))
+    return [by_place[i] for i in range(len(parts))]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..association.threshold import nearby
 from ..engine.plan import Plan, ask
 from ..null.joint import JointFit
 from ..null.lmm.grm import usable
@@ -17,11 +18,6 @@ from ..sources.base import Dataset
 LEAST_R2 = 0.1
 SHOWN = 100  # columns on each side that a regional plot shows, whatever their r2
 PLOT_BUDGET = 1e10  # multiply-adds, to whiten the plots' points
-
-
-def nearby(n_features: int) -> int:
-    """How many columns on each side LD is first sought in: about 3 Mb of a mammal's genome."""
-    return max(500, n_features // 1000)
 
 
 class Neighbourhood(NamedTuple):

@@ -8,17 +8,18 @@ the genome would not take up again. The scores are then those of a fit that leav
 (the Onsager correction of Donoho, Maleki and Montanari 2009).
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.plan import Plan, at_once
+from ..engine.plan import Plan, ask, at_once
 from ..null.joint import JointFit, Picks
 from ..null.lmm.grm import usable
 from ..null.model import NullModel
-from ..screening.products import Standardised, Vectors
+from ..screening.block import Block
+from ..screening.columns import Columns
+from ..screening.products import Standardised
 from ..screening.spans import Reader, SpanTask
 from ..selection.search import support_limit
 from ..selection.significance import significant
@@ -28,6 +29,10 @@ from .intervals import Estimates
 from .loci import Signal, resolve
 from .neighbours import SHOWN, probes
 from .pool import Pool
+
+LEAST_TASKS, REGIONS_A_TASK = 32, 16
+NEAR = 0.7  # of the threshold, from which a region's best chi-square earns it a search
+MASKED_Z = 2.0  # standard errors, from which a weight may be a signal that a neighbour masks
 
 
 @dataclass(frozen=True)
@@ -62,44 +67,63 @@ class _Region(NamedTuple):
     cutoff: float
 
 
-def region_tasks(
+def fit_each(
     null: Background, genome: GenomeMap, pools: list[np.ndarray], coef: np.ndarray, cutoff: float
-) -> Iterator[SpanTask]:
-    """Each gives a `RegionFit`, or None if it has no locus.
+) -> Plan[list[RegionFit]]:
+    """Those that have a locus. Neighbouring regions share a task where there are many.
 
     Variants in weak LD take up some of a signal too, so all those nearby are put back, except the
     candidates of other regions.
     """
-    owner = np.full(len(coef), -1, np.int32)
+    owner, regions = np.full(len(coef), -1, np.int32), []
     for i, column in enumerate(pools):
         owner[column] = i
-    for i, column in enumerate(pools):
+    for i, column in sorted(enumerate(pools), key=lambda pool: pool[1][0]):
         spans = genome.spans(genome.chromosomes(column[:1]))
         spans = spans.clip(column[0] - SHOWN, column[-1] + SHOWN + 1)
         around = np.concatenate([np.arange(*span) for span in spans])
         own = coef[around] * np.isin(owner[around], (-1, i))
-        yield SpanTask(_fit, around[0], around[-1] + 1, null, _Region(column, around, own, cutoff))
+        regions.append(_Region(column, around, own, cutoff))
+    step = int(np.clip(len(regions) // LEAST_TASKS, 1, REGIONS_A_TASK))
+    runs = [regions[first : first + step] for first in range(0, len(regions), step)]
+    reach = [np.concatenate([region.around[[0, -1]] for region in run]) for run in runs]
+    tasks = [
+        SpanTask(_fit_all, ends.min(), ends.max() + 1, null, run)
+        for ends, run in zip(reach, runs, strict=True)
+    ]
+    return [fit for found in (yield from ask(tasks)) for fit in found]
 
 
-def _own_fit(reader: Reader, rows: np.ndarray, region: _Region) -> np.ndarray:
-    total, unit = None, np.abs(region.coef).max() or 1.0
-    for column, block in reader.pieces(region.around):
-        total = total or Vectors(np.zeros((1, len(rows))), rows, block.n_samples, block.packed)
-        coef = region.coef[np.searchsorted(region.around, column)] / unit
-        Standardised(block, rows).accumulate(coef[None], total)
-    assert total is not None
-    return unit * total.array()[0].astype(float)
+def _fit_all(reader: Reader, null: Background, regions: list[_Region]) -> list[RegionFit]:
+    return [fit for region in regions if (fit := _fit(reader, null, region))]
+
+
+def _could_pass(
+    null: Background, empty: JointFit, block: Block, coef: np.ndarray, cutoff: float
+) -> bool:
+    """Whether a variant's own test comes near, or two have weights and may mask each other."""
+    query = null.query(empty.scoring(0, 0), 0)
+    scores, left = Columns(block, query.rows).scores(query)
+    near = np.any(scores**2 * len(query.rows) > NEAR * cutoff)
+    return bool(near or np.sum(coef**2 * left > MASKED_Z**2 * empty.dispersion) > 1)
 
 
 def _fit(reader: Reader, null: Background, region: _Region) -> RegionFit | None:
-    trait, cutoff, block = null.trait, region.cutoff, reader.take(region.column)
+    trait, cutoff, nearby = null.trait, region.cutoff, reader.take(region.around)
+    columns, inside = (
+        Standardised(nearby, trait.rows),
+        np.searchsorted(region.around, region.column),
+    )
+    [own] = columns.combination(region.coef[None])
+    null, block = replace(null, offset=null.offset - null.kept * own), nearby.take(inside)
+    empty = at_once(null.fit(Picks.none(trait)))
+    if not _could_pass(null, empty, block, region.coef[inside], cutoff):
+        return None
     pool, most = Pool(region.column, block, trait.rows), support_limit(trait)
-    null = replace(null, offset=null.offset - null.kept * _own_fit(reader, trait.rows, region))
 
     def threshold(size: int) -> float:
         return cutoff
 
-    empty = at_once(null.fit(Picks.none(trait)))
     regression, eased = empty.regression(pool, []), null.relaxation * cutoff
     regression.allowed[empty.failing_spa(pool, regression.additions([]), eased)] = False
     members = regression.search(propose(regression, eased, most), lambda _: eased, most, False)
@@ -115,7 +139,7 @@ def _fit(reader: Reader, null: Background, region: _Region) -> RegionFit | None:
     k, kept = joint.n_fixed, null.kept
     precision = kept**2 * np.linalg.inv(joint.dispersion * joint.inverse[k:, k:])
     plotted = [
-        signals[lead].with_points(*_points(reader, null, region.around, lead, vectors))
+        signals[lead].with_points(*_points(columns, null, region.around, lead, vectors))
         for lead, vectors in zip(column.tolist(), probes(joint), strict=True)
     ]
     estimates = Estimates(column, coef / kept, errors / kept)
@@ -123,9 +147,8 @@ def _fit(reader: Reader, null: Background, region: _Region) -> RegionFit | None:
 
 
 def _points(
-    reader: Reader, null: NullModel, around: np.ndarray, lead: int, vectors: np.ndarray
+    columns: Standardised, null: NullModel, around: np.ndarray, lead: int, vectors: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    column = around[np.abs(around - lead) <= SHOWN]
-    columns = Standardised(reader.take(column), null.trait.rows)
     used = usable(columns, null.options.maf, null.options.max_missing)
-    return column[used], *columns.products(vectors)[:, used] ** 2
+    used &= np.abs(around - lead) <= SHOWN
+    return around[used], *columns.products(vectors)[:, used] ** 2

@@ -29,13 +29,20 @@ from .at_error_rate import fit_at_error_rate
 REGION_R2 = 0.3
 FEW_FOR_KINSHIP = 100  # predictors
 CANDIDATE_SHARE = 0.6  # of the threshold, that a LOCO chi-square needs for a proposal
-EASED = 0.7
-RATIO_SHARE = 0.0  # of the polygenic variance, under which the proposal is made
+EASED = 0.7  # of the threshold, that a proposed pick needs
+
+
+def _first_fit(null: MixedModel) -> Plan[tuple[JointFit, bool]]:
+    """With no picks; and whether the search goes by region."""
+    joint = yield from null.fit(none := Picks.none(null.trait), rough=True)
+    if regional.is_regional(null, joint):
+        return joint, True
+    return joint if null.exact else (yield from null.fit(none)), False
 
 
 def mixed_screen(null: MixedModel, data: Dataset, emit: Emit | None = None) -> Plan[TraitResult]:
-    joint = yield from null.fit(Picks.none(null.trait))
-    if regional.is_regional(null, joint):
+    joint, by_region = yield from _first_fit(null)
+    if by_region:
         return (yield from regional.scan(null, joint, data, emit)).first
     first = yield from screen(null, joint)
     tests = yield from loco_tests(null, joint, data, np.inf, emit)
@@ -43,8 +50,8 @@ def mixed_screen(null: MixedModel, data: Dataset, emit: Emit | None = None) -> P
 
 
 def mixed_fit(null: MixedModel, data: Dataset, emit: Emit | None) -> Plan[TraitResult]:
-    joint = yield from null.fit(Picks.none(null.trait))
-    if regional.is_regional(null, joint):
+    joint, by_region = yield from _first_fit(null)
+    if by_region:
         scanned = yield from regional.scan(null, joint, data, emit)
         return (yield from regional.fit_regions(null, scanned, data))
     scans: list[Tests] = []
@@ -73,13 +80,13 @@ def mixed_fit(null: MixedModel, data: Dataset, emit: Emit | None) -> Plan[TraitR
 
 def _propose(joint: JointFit, picks: Picks, cutoff: float, gathered: Gathered) -> Picks:
     """Loci that are left out make the polygenic variance large, and it then hides them (proximal
-    contamination; Listgarten et al. 2012). So the path proposes under a small share of it, and the
+    contamination; Listgarten et al. 2012). So the path proposes without it, and the
     tests, which estimate it again given the proposal, decide.
     """
     trait, index, covariance = joint.trait, gathered.index, joint.covariance
     new = np.flatnonzero(~np.isin(index, picks.column))
     pool = picks.join(Picks.of(index, gathered.columns(trait.rows), new))
-    eased = replace(joint, covariance=replace(covariance, ratio=RATIO_SHARE * covariance.ratio))
+    eased = replace(joint, covariance=replace(covariance, ratio=0.0))
     regression, most = eased.regression(pool.values, []), support_limit(trait) // 2
     cutoff *= EASED
     start = [*range(len(picks.column)), *propose(regression, cutoff, most)]

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..association.loco import loco_parts
-from ..association.marginal import Emit, Tester, Tests, run_tests, span_tasks
-from ..association.relatedness import relatedness
+from ..association.marginal import Emit, Tested, Tester, Tests, run_tests, run_together, spans_of
+from ..association.relatedness import Relatedness, relatedness
 from ..association.threshold import independent_share, threshold_at
-from ..engine.plan import Plan, ask, on_worker, together
+from ..engine.plan import Plan, at_once, on_worker
 from ..finemap.intervals import Estimates, with_intervals
 from ..finemap.ld import clumps
 from ..finemap.loci import as_records, sharing
 from ..finemap.neighbours import LEAST_R2
-from ..finemap.regional import Background, RegionFit, region_tasks
+from ..finemap.regional import MASKED_Z, Background, RegionFit, fit_each
 from ..finemap.regions import regions_of
 from ..null.joint import JointFit, Picks
 from ..null.lmm.grm import GenotypeGRM
@@ -24,8 +24,10 @@ from ..null.model import NullModel
 from ..null.workspace import Scaling
 from ..options import USUAL_RATE
 from ..pgs.score import as_polygenic
+from ..pgs.uptake import Uptake
 from ..pgs.variational import WholeGenome, whole_genome
 from ..records import Rescreening, TraitResult
+from ..screening.spans import Reader, SpanTask
 from ..selection.describe import describe_unselected
 from ..selection.significance import error_rate, screen, shrink, with_inflation
 from ..solvers.gram import LeastSquares
@@ -34,7 +36,7 @@ from ..sources.base import Dataset
 
 LEAST_SEGMENTS = 600  # with fewer independent ones, LD spans chromosomes, and a region is no unit
 SEED_SHARE = 0.55  # of the threshold, that a LOCO chi-square needs for its region to be fitted
-SEED_Z = 2.0  # or a weight of so many standard errors, since a neighbour may mask it
+COUNTED = 200  # the best of the scan without the polygenic term, among which copies are counted
 
 
 def is_regional(null: MixedModel, joint: JointFit) -> bool:
@@ -63,38 +65,59 @@ def scan(null: MixedModel, joint: JointFit, data: Dataset, emit: Emit | None) ->
     trait, offset, uptake = fit.trait, fit.parts.sum(axis=0), fit.uptake
     residual = trait.response.residual(fit.fixed + offset)
     query = NullModel(trait, options, size).first_query(False)
-    plans: list[Plan] = [
-        screen(NullModel(null.trait, options, size)),
-        relatedness(trait, residual, size),
-        independent_share(query, size, rate, options.seed),
-    ]
-    plain, related, share = yield from together(plans)
-    n_tests = share * plain.counts.usable
-
-    def given(offset: np.ndarray) -> Background:
-        """What is put back varies among relatives as a genetic value does."""
-        linear = fit.fixed + offset
-        own = trait.response.residual(linear)
-        left = min(residual @ residual / (own @ own), 1)
-        inflation = left * related.residual + (1 - left) * related.genetic
-        if joint.df is None:
-            inflation *= max(own @ own / trait.response.variances(linear).sum(), 0.5)
-        return Background(
-            trait, options, size, offset=offset, inflation=inflation, kept=uptake.kept()
-        )
-
+    share = yield from independent_share(query, size, rate, options.seed, "short LD")
+    related = yield from relatedness(trait, residual, size)
+    plain = yield from screen(NullModel(null.trait, replace(options, screen_size=COUNTED), size))
+    n_tests, about = share * plain.counts.usable, (trait, options, size)
+    background = Background(*about, offset=offset, inflation=related.residual, kept=uptake.kept())
     least, tasks = float(neg_log10_p(SEED_SHARE * threshold_at(rate, n_tests))), []
+    whole = _Whole(background, fit.fixed, related, uptake, null.size, least, bool(emit))
     for part, start, stop in zip(fit.parts, edges, edges[1:], strict=False):
-        kept, put_back = (f((stop - start) / size) for f in (uptake.kept, uptake.kept_of_fit))
-        loco = yield from given(offset - put_back * part).fit(Picks.none(trait))
-        query = null.query(loco.scoring(0, 0), null.size)
-        tester = Tester(query, loco, size, least, bool(emit), kept, precise=False)
-        tasks += span_tasks(tester, data, start, stop)
-    tests = yield from run_tests(tester, tasks, emit)
-    first = replace(plain, screen=tests.screen(null.size))
-    about = with_inflation(null, null.heritability(joint), first, [plain.screen.histogram])
-    first = replace(first, heritability=about, warnings=first.warnings + fit.warnings)
-    return Scanned(first, fit, given(offset), tests, n_tests)
+        own = whole, part, (stop - start) / size
+        tasks += [
+            SpanTask(_test, *span, span, own, f"given-genome-{span[0]}")
+            for span in spans_of(data, start, stop)
+        ]
+    tests = yield from run_tests(whole.tester(0 * offset, 0), tasks, emit)
+    counts = replace(plain.counts, screened=len((kept := tests.screen(null.size)).column))
+    first = replace(plain, screen=kept, counts=counts)
+    assert plain.screen is not None
+    h2 = with_inflation(null, null.heritability(joint), first, [plain.screen.histogram])
+    first = replace(first, heritability=h2, warnings=first.warnings + fit.warnings)
+    return Scanned(first, fit, whole.without(0 * offset), tests, n_tests)
+
+
+class _Whole(NamedTuple):
+    """The whole-genome fit, as a chromosome's tests need it."""
+
+    background: Background
+    fixed: np.ndarray
+    related: Relatedness
+    uptake: Uptake
+    size: int
+    least: float
+    emits: bool
+
+    def without(self, part: np.ndarray) -> Background:
+        """What is put back varies among relatives as a genetic value does."""
+        family, linear = self.background.trait.response, self.fixed + self.background.offset
+        residual, own = family.residual(linear), family.residual(linear - part)
+        left = min(residual @ residual / (own @ own), 1)
+        inflation = left * self.related.residual + (1 - left) * self.related.genetic
+        if family.linked:
+            inflation *= max(own @ own / family.variances(linear - part).sum(), 0.5)
+        return replace(self.background, offset=self.background.offset - part, inflation=inflation)
+
+    def tester(self, part: np.ndarray, share: float) -> Tester:
+        """`part` is the fit of this share of the genome."""
+        null = self.without(self.uptake.kept_of_fit(share) * part)
+        joint, kept = at_once(null.fit(Picks.none(null.trait))), self.uptake.kept(share)
+        query = null.query(joint.scoring(0, 0), self.size)
+        return Tester(query, joint, null.n_features, self.least, self.emits, kept, precise=False)
+
+
+def _test(reader: Reader, span: tuple[int, int], members: list[tuple]) -> list[Tested]:
+    return run_together([whole.tester(*part) for whole, *part in members], reader.span(*span))
 
 
 def fit_regions(null: MixedModel, scanned: Scanned, data: Dataset) -> Plan[TraitResult]:
@@ -102,11 +125,10 @@ def fit_regions(null: MixedModel, scanned: Scanned, data: Dataset) -> Plan[Trait
     cutoff = threshold_at(rate := null.options.rate or USUAL_RATE, n_tests)
     order = np.argsort(-tests.neg_log10_p.round(6), kind="stable")
     seeds = tests.column[order[tests.neg_log10_p[order] >= neg_log10_p(SEED_SHARE * cutoff)]]
-    masked = np.setdiff1d(np.flatnonzero(fit.coef**2 > SEED_Z**2 * fit.noise), seeds)
+    masked = np.setdiff1d(np.flatnonzero(fit.coef**2 > MASKED_Z**2 * fit.noise), seeds)
     found = yield from clumps(background, genome, np.append(seeds, masked), LEAST_R2, False)
     pools = [np.unique(np.concatenate([found[i] for i in group])) for group in sharing(found)]
-    tasks = list(region_tasks(background, genome, pools, fit.coef, cutoff))
-    fits: list[RegionFit] = list(filter(None, (yield from ask(tasks))))
+    fits = yield from fit_each(background, genome, pools, fit.coef, cutoff)
     chi_squares = np.concatenate([np.empty(0), *(one.chi_squares for one in fits)])
     loci, plots, copies = as_records([s for one in fits for s in one.signals], chi_squares)
     regions, loci = regions_of(pools, tests, float(neg_log10_p(cutoff)), loci, data)

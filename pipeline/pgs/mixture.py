@@ -47,15 +47,18 @@ def update_tile(
 
     A fit's Gram matrix is taken as its mean weight times `gram`, whose errors only affect the
     speed of convergence. `precision` gets that of the one normal prior that would shrink as much.
+    A predictor whose width is negative is left out.
     """
     for fit in range(len(coef)):
         own, spike, left = shares[fit], variances[fit, 0], scores[fit]
         for j in order[fit]:
+            if widths[fit, j] < 0:
+                continue
             score = left[j] + own * coef[fit, j]
             half, total, shrinkage, top = 0.5 * score * score, 1e-300, 0.0, -1.0
             for k in range(2, -1, -1):
                 if frequencies[fit, k] > 0:
-                    variance = spike + widths[j] * (variances[fit, k] - spike)
+                    variance = spike + widths[fit, j] * (variances[fit, k] - spike)
                     inverse = variance / (1 + own * variance)
                     top = half * inverse if top < 0 else top
                     weight = np.sqrt(inverse / variance) * np.exp(half * inverse - top)

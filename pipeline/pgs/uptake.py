@@ -34,18 +34,21 @@ class Uptake(NamedTuple):
         return cls(share, *(1 - taken).clip(0.2, 1).tolist())
 
     def kept(self, share: float = 0.0) -> float:
-        """Of a variant's effect, by a model that leaves out this share of the genome."""
-        return max(1 - (1 - self.of_variant) * (1 - share) / max(1 - self.share, 0.5), 0.2)
+        """Of a variant's effect, by a model that leaves out this share of the genome.
+
+        Ridge regression keeps 1 / (1 + t), where t is in proportion to the variants that it has.
+        """
+        return 1 / (1 + (1 / self.of_variant - 1) * (1 - share) / max(1 - self.share, 0.5))
 
     def kept_of_fit(self, share: float) -> float:
         """Of that share's own fit."""
         return float(np.interp(share, [0, self.share, 1], [self.kept(), self.of_fit, 1]))
 
 
-def disturbance(trait: Trait, spans: list[tuple[int, int]], seed: int) -> Plan[np.ndarray]:
+def disturbance(trait: Trait, spans: np.ndarray, seed: int) -> Plan[np.ndarray]:
     """d, for an error of SD 1. It comes from the spans' middles, which have no LD with the rest."""
     rng = np.random.default_rng([seed, 4])
-    starts, stops = np.array(spans)[rng.integers(len(spans), size=N_VARIANTS)].T
+    starts, stops = spans[rng.integers(len(spans), size=N_VARIANTS)].T
     columns = np.unique(
         starts + (rng.uniform(0.25, 0.75, N_VARIANTS) * (stops - starts)).astype(int)
     )

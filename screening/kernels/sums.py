@@ -17,15 +17,17 @@ def weighted_sums(
     weights: np.ndarray,
     fills: np.ndarray,
     factors: dict[int, np.ndarray],
+    few: int = _FEW_TERMS,
 ) -> tuple[np.ndarray, int]:
     """(samples, k) sums over the predictors `which`, and the number of missing values among them.
 
     A term adds its row of `weights` (terms, k) times its value, or else, where that is missing,
     its row of `fills`. A term among the `factors` has its values multiplied by them first.
+    So `few` terms need no kernel.
     """
     sums, n_missing = np.zeros((block.n_samples, weights.shape[1])), 0
     decoded = np.arange(len(which))
-    if block.packed and len(which) > _FEW_TERMS:
+    if block.packed and len(which) > few:
         decoded = np.array(sorted(factors), np.int64)
         plain = np.delete(np.arange(len(which)), decoded)
         sums, n_missing = _packed_sums(block, which[plain], weights[plain], fills[plain])

@@ -118,7 +118,7 @@ def test_the_plot_shows_the_tables_p_values(tmp_path):
     out = tmp_path / "out"
     result = sisnet.screen(tmp_path / "g", y, mixed=True, all_stats=True, out=out, quiet=True)
     test = read_tsv(out / "statistics.tsv").iloc[7]
-    drawn = np.vstack([one.get_offsets() for one in sisnet.plots.manhattan(result).collections])
+    drawn = np.vstack([one.get_xydata() for one in sisnet.plots.manhattan(result).lines])
     assert test["neg_log10_p"] == pytest.approx(-4 * np.log10(25 / 500), abs=0.7)
     assert -stats.norm.logsf(test["t"]) / np.log(10) > 2 * test["neg_log10_p"]
     assert drawn[drawn[:, 0] == 7, 1].max() == pytest.approx(test["neg_log10_p"], rel=1e-4)

@@ -1,4 +1,4 @@
-"""Fits give the results that earlier releases gave."""
+"""Fits give the results that are on record: the first release's, and those of `golden_loci`."""
 
 import json
 

@@ -97,7 +97,8 @@ def test_heritability_effects_and_tests_are_those_of_dense_reml(study, exact):
     np.testing.assert_allclose(chosen["se"], errors[2:], rtol=0.05)
     leads = exact.loci.query("locus == feature").sort_values("column")
     expected = -np.log10(2 * stats.t.sf(np.abs(coef / errors)[2:], N - 4))
-    np.testing.assert_allclose(leads["neg_log10_p"], expected, rtol=2e-3)
+    shares = leads["neg_log10_p"] / expected  # the likelihood ratio is a little below Wald's test
+    assert np.all((shares > 0.99) & (shares < 1.001))
 
 
 def test_the_polygenic_term_removes_the_inflation_that_the_default_warns_of(study, exact):
@@ -123,7 +124,7 @@ def test_the_matrix_free_path_agrees(study, trait, most_values, matrix_free, mon
     whole = fit(study, trait)
     matrix_free()
     monkeypatch.setattr(krylov, "MAX_VALUES", most_values)
-    monkeypatch.delattr(kinship, "_add_outer")
+    monkeypatch.delattr(kinship, "add_outer")
     free = fit(study, trait)
     assert free.heritability == pytest.approx(whole.heritability, abs=0.02)
     ours, theirs = (r.coefficients.sort_values("column") for r in (free, whole))

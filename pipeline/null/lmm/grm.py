@@ -12,11 +12,12 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from xxhash import xxh3_128_hexdigest
+from xxhash import xxh3_128_digest, xxh3_128_hexdigest
 
-from ...engine.plan import Plan, ask, on_worker
+from ...engine.plan import Plan, ask, in_groups, jointly, on_worker
 from ...errors import SisnetError
 from ...screening.block import Block
+from ...screening.overlap import Overlap, overlapping, stretch, vectors_at_once
 from ...screening.products import Standardised, Vectors
 from ...screening.query import Query
 from ...screening.reduction import Reduction, within
@@ -146,7 +147,9 @@ class GenotypeGRM:
             theirs[order], self.maf, self.max_missing, self.stride, self.left_out
         ), order
 
-    def _reduce(self, name: bytes, variants: GrmVariants, *steps: Callable[..., Any]) -> Reduction:
+    def reduction(
+        self, name: bytes, variants: GrmVariants, *steps: Callable[..., Any]
+    ) -> Reduction:
         key = xxh3_128_hexdigest(name + b"".join(np.asarray(part).tobytes() for part in variants))
         source = None if self.places is None else self.data
         return Reduction(steps[0], steps[1], steps[2], None, f"kinship-{key}", source)
@@ -155,7 +158,7 @@ class GenotypeGRM:
         variants, order = self.variants(rows)
         finish = partial(_finish_matrix, np.argsort(order), decomposed)
         name = order.tobytes() + bytes(decomposed)
-        reduction = self._reduce(name, variants, partial(add_outer, variants), np.add, finish)
+        reduction = self.reduction(name, variants, partial(add_outer, variants), np.add, finish)
         if (key := str(reduction.key)) not in self._last:
             [found] = yield from ask([reduction])
             self._last.clear()
@@ -163,13 +166,11 @@ class GenotypeGRM:
         return self._last[key]
 
     def times(self, rows: np.ndarray, vectors: np.ndarray) -> Plan[np.ndarray]:
+        """The traits of a batch share the pass, and its panels."""
         variants, order = self.variants(rows)
-        laid_out = Vectors(vectors[:, order], variants.rows, self.data.n_samples, self.data.packed)
-        fold = partial(_add_product, variants, laid_out)
-        [found] = yield from ask(
-            [self._reduce(laid_out.data.tobytes(), variants, fold, _sum, _finish_product)]
-        )
-        return found["product"][:, np.argsort(order)]
+        vectors = vectors - vectors.mean(axis=1, keepdims=True)
+        request = _Request(self, variants, vectors.astype(np.float32).take(order, axis=1))
+        return (yield from jointly(_products, request, 0)).take(np.argsort(order), axis=1)
 
 
 def kinship_from(given: Matrix | Dataset, places: np.ndarray) -> Kinship:
@@ -206,18 +207,59 @@ def _finish_matrix(order: np.ndarray, decomposed: bool, total: np.ndarray) -> Ar
     return found | decompose(matrix) if decomposed else found
 
 
-Sum = tuple[Vectors, int]  # Z Z'V so far, and of how many predictors
+class _Request(NamedTuple):
+    kinship: GenotypeGRM
+    variants: GrmVariants
+    vectors: np.ndarray  # centred
+
+
+def _products(requests: list[_Request]) -> Plan[list[np.ndarray]]:
+    kinds = [(id(r.kinship.data), r.variants.left_out.tobytes()) for r in requests]
+    rows, counts = [r.variants.rows for r in requests], [len(r.vectors) for r in requests]
+    most = vectors_at_once(requests[0].kinship.data.n_samples)
+    return in_groups(_group_products, requests, overlapping(rows, counts, most, kinds))
+
+
+def _group_products(requests: list[_Request]) -> Plan[list[np.ndarray]]:
+    (kinship, variants, _), counts = requests[0], [len(request.vectors) for request in requests]
+    overlap, data = Overlap([request.variants.rows for request in requests]), kinship.data
+    variants, owners = variants._replace(rows=overlap.rows), np.repeat(overlap.owners, counts)
+    padded = overlap.padded([request.vectors for request in requests])
+    vectors = Vectors(padded, overlap.rows, data.n_samples, data.packed)
+    fold, name = (
+        partial(_add_product, variants, overlap, owners, vectors),
+        xxh3_128_digest(padded.data),
+    )
+    [found] = yield from ask([kinship.reduction(name, variants, fold, _sum, _finish_product)])
+    products = overlap.split(found["product"], counts)
+    return [
+        (own - own.mean(axis=1, keepdims=True)) / np.float32(_scale(size, own.shape[1]))
+        for own, size in zip(products, found["sizes"][overlap.owners], strict=True)
+    ]
+
+
+Sum = tuple[Vectors, np.ndarray]  # Z Z'V so far; and of how many predictors, for each set of rows
 
 
 def _add_product(
-    variants: GrmVariants, vectors: Vectors, so_far: Sum | None, block: Block, start: int
+    variants: GrmVariants,
+    overlap: Overlap,
+    owners: np.ndarray,
+    vectors: Vectors,
+    so_far: Sum | None,
+    block: Block,
+    start: int,
 ) -> Sum:
-    if so_far is None:
-        so_far = vectors.zeros(), 0
-    at, columns, kept = variants.standardise(block, start)
-    if len(at):
-        columns.accumulate(columns.scores(vectors) * kept, so_far[0])
-    return so_far[0], so_far[1] + int(kept.sum())
+    total, sizes = so_far or (vectors.zeros(), np.zeros(len(overlap.distinct), np.int64))
+    at, columns, _ = variants.standardise(block, start)
+    if not len(at):
+        return total, sizes
+    filters = variants.maf, variants.max_missing
+    factors = np.array(
+        [usable(own, *filters) * stretch(own, columns) for own in overlap.own(columns)]
+    )
+    columns.accumulate(columns.scores(vectors) * factors[owners] ** 2, total)
+    return total, sizes + np.count_nonzero(factors, axis=1)
 
 
 def _sum(left: Sum, right: Sum) -> Sum:
@@ -227,4 +269,4 @@ def _sum(left: Sum, right: Sum) -> Sum:
 
 
 def _finish_product(total: Sum) -> Arrays:
-    return {"product": total[0].array() / np.float32(_scale(total[1], len(total[0].rows)))}
+    return {"product": total[0].array(), "sizes": total[1]}

@@ -7,7 +7,7 @@ its eigenvectors. Random probes ride along until they have given K's spectrum, f
     tr f(K) = E z'f(K)z        z: random signs (Hutchinson 1989; Ubaru, Chen and Saad 2017)
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from xxhash import xxh3_128_digest
@@ -19,6 +19,7 @@ from ..reml import Covariance, Spectrum
 
 # Relative residuals. The error of a quadratic form is about their square.
 RESPONSE_TOLERANCE, TERM_TOLERANCE, PROBE_TOLERANCE = 3e-3, 5e-2, 4e-2
+RATIO_TOLERANCE = 2e-2  # of a response whose ratio alone is wanted
 LEAST_RATIO = 0.1  # solves are accurate up to at least this, so that zero is a considered estimate
 LEEWAY = 1.05  # a solve is taken to hold until the ratio has grown by this factor
 MAX_PASSES = 150
@@ -54,38 +55,58 @@ class Subspace:
 
     def covering(self, vectors: np.ndarray, estimate: Estimator) -> Plan[Covariance]:
         """V^-1, accurate for these vectors at the estimated ratio. The last is the response."""
-        lengths, size = np.linalg.norm(vectors, axis=1, keepdims=True), len(vectors)
-        targets = np.vstack([vectors / lengths, self._probes(size)]).astype(np.float32)
-        tolerances = np.full(len(targets), PROBE_TOLERANCE)
-        tolerances[: size - 1], tolerances[size - 1] = TERM_TOLERANCE, RESPONSE_TOLERANCE
-        keys = [xxh3_128_digest(row.tobytes()) for row in targets]
+        lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+        keys = [xxh3_128_digest(row.astype(np.float32)) for row in vectors / lengths]
         if known := self._known(keys, lengths, estimate):
             return known
+        return (yield from self.solve([(vectors, estimate)], RESPONSE_TOLERANCE))[0]
+
+    def solve(
+        self, requests: Sequence[tuple[np.ndarray, Estimator]], tolerance: float
+    ) -> Plan[list[Covariance]]:
+        """As `covering`, for several traits on these samples. Equal vectors are solved once."""
+        lengths = [np.linalg.norm(vectors, axis=1, keepdims=True) for vectors, _ in requests]
+        units = [(r[0] / own).astype(np.float32) for r, own in zip(requests, lengths, strict=True)]
+        distinct = {xxh3_128_digest(row): row for own in units for row in own}
+        keys, size = list(distinct), len(distinct)
+        places = [[keys.index(xxh3_128_digest(row)) for row in own] for own in units]
+        targets = np.vstack([*distinct.values(), self._probes()], dtype=np.float32)
+        tolerances = np.where(np.arange(len(targets)) < size, TERM_TOLERANCE, PROBE_TOLERANCE)
+        tolerances[[at[-1] for at in places]] = tolerance
         new = self._orthonormal(targets, 1e-4)
         for _ in range(MAX_PASSES):
             yield from self._extend(new)
             values, rotation = self._eigen = self._eigen or np.linalg.eigh(-self.projected)
             values, coordinates = (-values).clip(0), (targets @ self.basis.T) @ rotation
             spectrum = self.spectrum or self._spectrum(values, rotation, coordinates[size:])
-            ratio = estimate(coordinates[:size] * lengths, values, spectrum)
-            shrinkage = 1 / (1 + max(ratio, LEAST_RATIO) * values)
+            ratios, reach = [], np.full((len(targets), 1), LEAST_RATIO)
+            for (_, estimate), at, own in zip(requests, places, lengths, strict=True):
+                ratios.append(estimate(coordinates[at] * own, values, spectrum))
+                reach[at] = np.maximum(reach[at], ratios[-1])
+            reach[size:] = reach.max()
+            shrinkage = 1 / (1 + reach * values)
             solved = ((coordinates * shrinkage) @ rotation.T).astype(np.float32)
-            left = targets - solved @ self.basis - max(ratio, LEAST_RATIO) * solved @ self.products
+            left = targets - solved @ self.basis - (reach.astype("f4") * solved) @ self.products
             excess = np.linalg.norm(left, axis=1) / tolerances
             if excess.max() <= 1:
-                if self._ritz is None:
-                    self._ritz = rotation.T.astype(np.float32) @ self.basis
-                self.spectrum, reach = spectrum, LEEWAY * max(ratio, LEAST_RATIO)
-                self._solved |= {k: (c, reach) for k, c in zip(keys, coordinates, strict=True)}
-                return Covariance(self.sqrt_weights, self._ritz, values, ratio, spectrum)
+                break
             if self.basis.size > MAX_VALUES and len(values) > 4 * len(targets) + KEPT_DIRECTIONS:
                 self._cut_back(rotation, coordinates, shrinkage)
-            wanted = -(-np.count_nonzero(excess > 1) // PANEL) * PANEL  # a part panel costs as much
+            wanted = np.count_nonzero(excess > 1)
+            wanted += -wanted % PANEL * (tolerance <= RESPONSE_TOLERANCE)  # they cost as much
             new = self._orthonormal(left[np.argsort(-excess, kind="stable")[:wanted]], 1e-3)
-        raise SisnetError(
-            f"the mixed model did not converge in {MAX_PASSES} passes. The trait may be almost "
-            "wholly genetic, or the samples duplicated."
-        )
+        else:
+            raise SisnetError(
+                f"the mixed model did not converge in {MAX_PASSES} passes. The trait may be almost "
+                "wholly genetic, or the samples duplicated."
+            )
+        if self._ritz is None:
+            self._ritz = rotation.T.astype(np.float32) @ self.basis
+        self.spectrum = spectrum
+        if tolerance <= RESPONSE_TOLERANCE:
+            found = zip(keys, coordinates, LEEWAY * reach[:, 0], strict=False)
+            self._solved = self._solved | {key: (own, most) for key, own, most in found}
+        return [Covariance(self.sqrt_weights, self._ritz, values, r, spectrum) for r in ratios]
 
     def _known(
         self, keys: list[bytes], lengths: np.ndarray, estimate: Estimator
@@ -103,11 +124,10 @@ class Subspace:
     def _changed(self, projected: np.ndarray) -> None:
         self.projected, self._eigen, self._ritz, self._solved = projected, None, None, {}
 
-    def _probes(self, n_others: int) -> np.ndarray:
-        """More for fewer samples, where each is noisier and cheaper; and enough to fill a panel."""
+    def _probes(self) -> np.ndarray:
+        """More for fewer samples, where each is noisier and cheaper."""
         n_rows = self.basis.shape[1]
-        wanted = int(np.clip(200_000 // n_rows, 8, 56))
-        size = 0 if self.spectrum else wanted + -(wanted + n_others) % PANEL
+        size = 0 if self.spectrum else int(np.clip(150_000 // n_rows, 7, 56))
         signs = np.random.default_rng([self.seed, 1]).integers(0, 2, (size, n_rows))
         return (2 * signs - 1) / np.sqrt(n_rows)
 

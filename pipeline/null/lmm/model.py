@@ -3,13 +3,14 @@
 y = X b + g + e        var(g + e) = s2 (ratio K + I)        h2 = ratio / (1 + ratio)
 """
 
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ...engine.plan import Gathered, Plan, on_worker
+from ...engine.plan import Gathered, Plan, alike, in_groups, jointly, on_worker
 from ...families.base import Scoring
 from ...records import Heritability
 from ...screening.query import Query
@@ -21,7 +22,7 @@ from ..model import CONDITIONING_BUDGET, NullModel
 from ..reml import Covariance, Reml, Spectrum
 from ..workspace import Scaling
 from .grm import Arrays, Kinship, decompose
-from .krylov import MAX_VALUES, Subspace
+from .krylov import MAX_VALUES, RATIO_TOLERANCE, Subspace
 from .pql import MAX_LINEARISATIONS, MAX_PQL_RATIO, SETTLED, conditional_mode, error_variance, moved
 
 MAX_RATIO, MAX_RATIO_BY_PASSES = 1e4, 99.0
@@ -75,8 +76,12 @@ class MixedModel(NullModel):
             return 40 * n_rows**2
         return 16 * min(max(MAX_VALUES, 200 * n_rows), 600 * n_rows)
 
-    def fit(self, picks: Picks, also: np.ndarray | None = None) -> Plan[JointFit]:
-        """`also` are further predictors whose own tests should be accurate."""
+    def fit(
+        self, picks: Picks, also: np.ndarray | None = None, rough: bool = False
+    ) -> Plan[JointFit]:
+        """`also` are further predictors whose own tests should be accurate. A `rough` fit is good
+        for the ratio and the spectrum, but not for tests.
+        """
         trait, state = self.trait, self._state
         if state.linear is None or state.trait is None:
             state.linear = self.like.linear if self.like else trait.null_linear
@@ -89,7 +94,8 @@ class MixedModel(NullModel):
                 JointFit.at(state.trait, picks, state.linear),
                 self.exact and not by_krylov,
             )
-            joint = replace(start, covariance=(yield from self._covariance(start, also, exact)))
+            covariance = yield from self._covariance(start, also, exact, rough and not self.exact)
+            joint = replace(start, covariance=covariance)
             if (sqrt_weights := joint.covariance.sqrt_weights) is None:
                 break
             change = moved(joint, state.linear)
@@ -106,7 +112,7 @@ class MixedModel(NullModel):
         return joint
 
     def _covariance(
-        self, start: JointFit, also: np.ndarray | None, exact: bool
+        self, start: JointFit, also: np.ndarray | None, exact: bool, rough: bool = False
     ) -> Plan[Covariance]:
         sqrt_weights, rows, state = start.covariance.sqrt_weights, self.trait.rows, self._state
         vectors = start.weighted_terms()
@@ -135,8 +141,15 @@ class MixedModel(NullModel):
                 times, len(rows), sqrt_weights, self.options.seed, known or None
             )
         others = [] if also is None else [also if sqrt_weights is None else also * sqrt_weights]
-        before = state.subspace.n_passes
-        covariance = yield from state.subspace.covering(np.vstack([*others, vectors]), estimate)
+        before, request = state.subspace.n_passes, (np.vstack([*others, vectors]), estimate)
+        if not rough:
+            covariance = yield from state.subspace.covering(*request)
+        elif sqrt_weights is None:
+            state.subspace, covariance = yield from jointly(
+                _first_solves, (rows.tobytes(), state.subspace, request), 1
+            )
+        else:
+            [covariance] = yield from state.subspace.solve([request], RATIO_TOLERANCE)
         state.n_passes += 0 if self.exact else state.subspace.n_passes - before
         return covariance
 
@@ -207,6 +220,17 @@ class MixedModel(NullModel):
 
     def cautions(self, problem: Problem, solved: Path) -> list[str]:
         return []
+
+
+def _first_solves(parts: list[tuple]) -> Plan[list[tuple[Subspace, Covariance]]]:
+    """Traits on the same samples share a subspace, and so its probes."""
+
+    def solve(same: list[tuple]) -> Plan[list[tuple[Subspace, Covariance]]]:
+        subspace = copy(same[0][1])
+        found = yield from subspace.solve([request for *_, request in same], RATIO_TOLERANCE)
+        return [(copy(subspace), covariance) for covariance in found]
+
+    return in_groups(solve, parts, alike([rows for rows, *_ in parts]))
 
 
 def with_decomposition(start: JointFit, eigen: Arrays) -> JointFit:

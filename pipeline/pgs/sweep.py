@@ -1,0 +1,238 @@
+"""One sweep of variational Bayes, for many fits at once: of one trait, or of a batch.
+
+A sweep updates each weight once. It has a few rounds, in each of which distant segments of the
+genome are tasks of their own. Their steps would overshoot if simply added, so the lengths are then
+chosen together.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from xxhash import xxh3_128
+
+from ..engine.plan import Plan, ask, in_groups, jointly
+from ..families.base import Family
+from ..null.lmm.grm import GenotypeGRM, usable
+from ..screening.kernels.layout import PANEL
+from ..screening.overlap import Overlap, overlapping, stretch, vectors_at_once
+from ..screening.products import Vectors
+from ..screening.spans import Reader, Sweep
+from ..screening.tiled import Tiled
+from . import mixture
+from .spike_slab import widths_of
+
+N_ROUNDS, STAGE = 4, 2
+SEGMENT, FEW_SEGMENTS, MANY_SEGMENTS = 4000, 32, 256  # variants in one; and limits to their number
+Arrays = dict[str, np.ndarray]
+
+
+class Problem(NamedTuple):
+    """Some fits of one trait, a row each. `unit` is the error's SD, or 1 under a link."""
+
+    rows: np.ndarray
+    response: Family
+    terms: np.ndarray
+    unit: float
+    held_out: list[np.ndarray]  # positions among the rows
+    prior: np.ndarray  # (2, fits, normals): their frequencies and variances
+    moving: np.ndarray  # (fits, segments): whether its weights there are updated
+
+
+class State(NamedTuple):
+    linear: np.ndarray  # of every sample, held out or not
+    coef: np.ndarray  # of predictors of unit length, over `unit`
+
+
+class _Request(NamedTuple):
+    kinship: GenotypeGRM
+    segments: np.ndarray
+    problem: Problem
+    state: State
+
+
+class _Group(NamedTuple):
+    problems: list[Problem]
+    overlap: Overlap
+    filters: tuple[float, float]
+    layout: tuple[int, bool]  # the data's samples, and whether it is packed
+
+
+class _Round(NamedTuple):
+    """With a panel of vectors for each `PANEL` fits."""
+
+    group: _Group
+    residual: list[Vectors]  # the log-likelihood's gradient
+    weights: list[Vectors]
+    prior: tuple[np.ndarray, np.ndarray, np.ndarray]  # the mean weights, and the mixture
+
+
+class _Step(NamedTuple):
+    """A segment's, with a row for each fit. D is the precision of a normal prior that would shrink
+    as much as the mixture does.
+    """
+
+    first: int
+    coef: np.ndarray
+    fitted: np.ndarray
+    curvature: np.ndarray  # step' D step
+    slope: np.ndarray  # coef' D step
+
+
+def n_segments(n_features: int) -> int:
+    return int(np.clip(n_features // SEGMENT, FEW_SEGMENTS, MANY_SEGMENTS))
+
+
+def segments_of(edges: list[int]) -> np.ndarray:
+    """Their first and stop columns. None crosses one of the `edges`."""
+    most = -(-edges[-1] // n_segments(edges[-1]))
+    cuts = (np.linspace(a, b, 1 - (a - b) // most, dtype=int) for a, b in pairwise(edges))
+    return np.array([span for own in cuts for span in pairwise(own)])
+
+
+def weights_at(family: Family, linear: np.ndarray) -> np.ndarray:
+    weights = family.variances(linear)
+    return np.ones(len(linear)) if weights is None else weights
+
+
+def sweep(
+    kinship: GenotypeGRM, segments: np.ndarray, problem: Problem, state: State
+) -> Plan[State]:
+    """Over the predictors that pass the kinship's filters."""
+    return jointly(_sweep_all, _Request(kinship, segments, problem, state), STAGE)
+
+
+def _sweep_all(requests: list[_Request]) -> Plan[list[State]]:
+    rows, counts = [r.problem.rows for r in requests], [len(r.state.coef) for r in requests]
+    most = vectors_at_once(requests[0].kinship.data.n_samples)
+    groups = overlapping(rows, counts, most, [request.segments.tobytes() for request in requests])
+    return in_groups(_sweep_group, requests, groups)
+
+
+def _sweep_group(requests: list[_Request]) -> Plan[list[State]]:
+    (kinship, segments, *_), problems = requests[0], [request.problem for request in requests]
+    overlap, data = Overlap([problem.rows for problem in problems]), kinship.data
+    filters = kinship.maf, kinship.max_missing
+    group = _Group(problems, overlap, filters, (data.n_samples, data.packed))
+    coef, moving = np.vstack([r.state.coef for r in requests]), np.vstack([p[-1] for p in problems])
+    spans = [(a, b, (a, coef[:, a:b], moving[:, j])) for j, (a, b) in enumerate(segments.tolist())]
+    rounds = [spans[turn::N_ROUNDS] for turn in range(min(N_ROUNDS, len(spans)))]
+    state = {f"linear-{i}": request.state.linear for i, request in enumerate(requests)}
+    digest = xxh3_128(moving.tobytes())
+    for values in coef, *state.values(), *(x for p in problems for x in (p.response.y, p.prior)):
+        digest.update(np.ascontiguousarray(values).data)
+    work = _prepare, _update, _combine, group, state, rounds
+    [found] = yield from ask([Sweep(*work, f"sweep-{digest.hexdigest()}")])
+    coef = coef + np.hstack([found[f"step-{first}"] for first in segments[:, 0]])
+    coefs = np.split(coef, np.cumsum([len(problem.moving) for problem in problems])[:-1])
+    return [State(found[f"linear-{i}"], own) for i, own in enumerate(coefs)]
+
+
+def _fits(problem: Problem) -> Iterator[tuple[np.ndarray, Family]]:
+    """Each one's samples, and the trait over them."""
+    known: dict[bytes, tuple[np.ndarray, Family]] = {}
+    for held_out in problem.held_out:
+        if (key := held_out.tobytes()) not in known:
+            at = np.delete(np.arange(len(problem.rows)), held_out)
+            known[key] = at, problem.response.subset(at)
+        yield known[key]
+
+
+def _prepare(group: _Group, state: Arrays) -> _Round:
+    """Held-out samples have no residual and no weight."""
+    working = []
+    for i, problem in enumerate(group.problems):
+        linear = state[f"linear-{i}"]
+        working.append(both := np.zeros((2, *linear.shape), np.float32))
+        for j, (at, family) in enumerate(_fits(problem)):
+            both[0, j, at] = family.residual(linear[j, at]) / problem.unit
+            both[1, j, at] = weights_at(family, linear[j, at])
+    residual, weights = (
+        [
+            Vectors(padded[first : first + PANEL], group.overlap.rows, *group.layout)
+            for first in range(0, len(padded), PANEL)
+        ]
+        for padded in (group.overlap.padded([both[k] for both in working]) for k in (0, 1))
+    )
+    shares = np.concatenate([both[1].mean(axis=1, dtype=float) for both in working])
+    frequencies, variances = np.hstack([problem.prior for problem in group.problems])
+    return _Round(group, residual, weights, (shares, frequencies, variances))
+
+
+def _update(reader: Reader, shared: _Round, own: tuple[int, np.ndarray, np.ndarray]) -> _Step:
+    (first, old, moving), (problems, overlap, filters, _) = own, shared.group
+    owners = np.repeat(overlap.owners, [len(problem.moving) for problem in problems])
+    step, sums = np.zeros_like(old), np.zeros((2, len(old)))
+    fitted, seen = [panel.zeros() for panel in shared.residual], shared.residual[0].zeros()
+    for start, block in reader.span(first, first + old.shape[1]):
+        columns = Tiled(block, overlap.rows)
+        views = overlap.own(columns)
+        stretches = np.array([usable(one, *filters) * stretch(one, columns) for one in views])
+        if not len(at := np.flatnonzero(stretches.any(axis=0))):
+            continue
+        columns = columns if len(at) == len(block) else Tiled(block.take(at), overlap.rows)
+        moments = [columns.moments(tile) for tile in columns.tiles]
+        for k, (residual, weights) in enumerate(zip(shared.residual, shared.weights, strict=True)):
+            fits = slice(k * PANEL, (k + 1) * PANEL)
+            seen = seen if seen.count == residual.count else residual.zeros()
+            prior = [values[fits] for values in shared.prior]
+            for tile, (gram, kurtosis) in zip(columns.tiles, moments, strict=True):
+                mixture.subtract_weighted(
+                    *(v.data.ravel() for v in (residual, weights, fitted[k], seen))
+                )
+                predictors, places = columns.part(tile), start - first + at[tile]
+                factors = stretches[owners[fits, None], at[tile]] * moving[fits, None]
+                scores, coef = predictors.scores(seen) * factors, old[fits, places].astype(float)
+                new, precision = np.array(coef, order="C"), np.zeros(coef.shape)
+                # The first to be updated takes a shared signal, so that should be the strongest.
+                unfitted = ~coef.any(axis=1, keepdims=True)
+                order = np.argsort(-np.abs(scores) * unfitted, axis=1, kind="stable")
+                widths = np.where(factors > 0, widths_of(kurtosis, len(overlap.rows)), -1.0)
+                mixture.update_tile(gram, widths, order, *prior, scores, new, precision)
+                step[fits, places] = change = new - coef
+                predictors.accumulate(change * factors, fitted[k])
+                sums[:, fits] += np.sum(precision * change * [change, coef], axis=2)
+    return _Step(first, step, np.vstack([panel.array() for panel in fitted]), *sums)
+
+
+def _combine(shared: _Round, state: Arrays, *steps: _Step) -> Arrays:
+    """The state gains each segment's step, at its length."""
+    (problems, overlap, *_), state, lengths = shared.group, dict(state), list[np.ndarray]()
+    for i, problem in enumerate(problems):
+        state[f"linear-{i}"] = linear = state[f"linear-{i}"].copy()
+        places = overlap.places(i)
+        for j, (at, family) in enumerate(_fits(problem)):
+            k = len(lengths)
+            moves = np.vstack([problem.terms, *(step.fitted[k, places] for step in steps)])
+            prior = np.array([(step.curvature[k], step.slope[k]) for step in steps])
+            prior = np.pad(prior, [(len(problem.terms), 0), (0, 0)]).T
+            found = _lengths(family, linear[j, at], moves.take(at, axis=1), problem.unit, *prior)
+            linear[j] += problem.unit * found @ moves
+            lengths.append(found[len(problem.terms) :])
+    by_step = zip(steps, np.array(lengths, np.float32).T[:, :, None], strict=True)
+    return state | {f"step-{step.first}": length * step.coef for step, length in by_step}
+
+
+def _lengths(
+    family: Family,
+    linear: np.ndarray,
+    moves: np.ndarray,
+    unit: float,
+    curvature: np.ndarray,
+    slope: np.ndarray,
+) -> np.ndarray:
+    """A Newton step in the lengths t, halved until it lowers
+
+    deviance(linear + t'moves) + sum(2 t slope + t^2 curvature)
+    """
+    hessian = (moves * weights_at(family, linear)) @ moves.T + np.diag(curvature)
+    hessian += np.diag(1e-8 * hessian.diagonal() + 1e-6)
+    lengths = np.linalg.solve(hessian, moves @ family.residual(linear) / unit - slope)
+    change, allowed = unit * lengths @ moves, family.deviance(linear) / unit**2 + 1e-3
+    for _ in range(30):
+        penalty = lengths @ (2 * slope + lengths * curvature)
+        if family.deviance(linear + change) / unit**2 + penalty <= allowed:
+            break
+        lengths, change = lengths / 2, change / 2
+    return lengths
