@@ -58,6 +58,7 @@ nav:
       - The mixed model: docs/mixed.md
       - Loci: docs/loci.md
       - Association studies: docs/association.md
+      - Weights, records and trials: docs/breeding.md
       - Prediction: docs/prediction.md
       - Kinds of trait: docs/families.md
       - Method: docs/method.md

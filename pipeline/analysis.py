@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import asdict, fields, replace
 from functools import partial
 from importlib.metadata import version
+from itertools import chain
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -71,7 +72,7 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         data = inputs.add(open_dataset(request.data, messages, request.transpose))
         for note in data.notes:
             messages.note(note)
-        cohort = Cohort(data, request, messages, options.family)
+        cohort = Cohort(data, request, messages, options.family, options.transform)
         data, options = cohort.data, replace(options, family=cohort.family)
         if options.maf:
             require_dosages(data)
@@ -136,12 +137,18 @@ def _identity(cohort: Cohort, choices: dict[str, Any]) -> dict[str, Any]:
         return [xxh3_64_hexdigest(_content(value)) for value in values]
 
     columns = (cohort.table.columns[i] for i in cohort.columns)
-    second = (x for c in cohort.second_columns.values() for x in (c.rows, c.table.columns[c.at]))
+    second, design = (
+        [x for c in chosen for x in (c.rows, c.table.columns[c.at])]
+        for chosen in (cohort.second_columns.values(), chain(*cohort.design.values()))
+    )
     return {
         "the sisnet version": __version__,
         "the input data": [cohort.data.signature(), cohort.data.shape],
         "the traits": digest(cohort.names, cohort.table.plink_style, cohort.rows, *columns),
         "the events or offsets": digest(*second),
+        "the records": digest(
+            list(cohort.design), cohort.records and cohort.records.sample, *design
+        ),
         "the covariates": digest(*cohort.covariates, *cohort.covariates.values()),
         "the samples kept": digest(cohort.kept),
         **{f"the option {name}": digest(value) for name, value in choices.items()},

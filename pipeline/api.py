@@ -79,6 +79,10 @@ def fit(
     family: str | None = None,
     event: Any = None,
     offset: Any = None,
+    repeated: bool = False,
+    trial: Any = None,
+    weights: Any = None,
+    variance_group: Any = None,
     covar_name: str | Sequence[str] | None = None,
     keep: Any = None,
     transpose: bool = False,
@@ -122,6 +126,10 @@ def fit(
             or as a vector. Without it, `y` must be two columns: the time and the event.
         offset: For "poisson": what is added to the linear score, such as the log of the
             exposure, given likewise. For several traits, either may be a list of names.
+        repeated: An id may have several rows in `y`. Covariates with the same rows belong to them.
+        trial: Each row's trial, given as `event` is. It implies `repeated`.
+        weights: Each row's weight, given likewise: its residual variance is inversely proportional.
+        variance_group: Each row's group, given likewise: each has its own residual variance.
         covar_name: Which columns of `covariates` to use (all).
         keep: The samples to use: ids, a boolean mask or a file.
         transpose: The table of predictors has them in rows.

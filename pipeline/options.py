@@ -11,6 +11,7 @@ from .solvers.methods import METHODS, Method
 
 FAMILIES = ("gaussian", "binomial", "cox", "poisson")  # modules of `families`; the general first
 SECOND_COLUMNS = ("event", "offset")  # options that name a second column of a trait
+DESIGN_COLUMNS = ("weights", "variance_group", "trial")  # and those that bear on its variance
 USUAL_RATE = 0.05
 CHOICES = {
     "method": tuple(METHODS),
@@ -47,6 +48,10 @@ class Request:
     kinship: Any = None
     event: Any = None
     offset: Any = None
+    repeated: bool = False
+    trial: Any = None
+    weights: Any = None
+    variance_group: Any = None
     transpose: bool = False
     quiet: bool = False
     out: str | os.PathLike[str] | None = None

@@ -13,6 +13,7 @@ from .errors import SisnetError
 from .results.plots import figures, regional
 from .results.plots.axes import draw
 from .results.plots.chart import GREY, Axis, Chart
+from .results.plots.trials import by_trial
 from .results.result import Result
 from .results.view import model_named
 
@@ -26,6 +27,7 @@ __all__ = [
     "simulation",
     "stability",
     "survival",
+    "trials",
 ]
 
 
@@ -55,6 +57,17 @@ def locus(
     model = model_named(result._run, holders[0] if trait is None and len(holders) == 1 else trait)
     chart = regional.region(model, names, regional.lead_named(model, names, locus))
     return draw(chart._replace(title=f"{model.trait}: {chart.title}"), ax)
+
+
+def trials(
+    result: Result, locus: str | int = 0, trait: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """One locus's effect in each trial, with the test of their equality.
+
+    `locus` is its name in `result.loci`, or its place among the loci, from 0.
+    """
+    names, model = result._fit.names, model_named(result._run, trait)
+    return draw(by_trial(model, names, regional.lead_named(model, names, locus)), ax)
 
 
 def path(result: Result, trait: str | None = None, ax: Axes | None = None) -> Axes:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from bed_reader import to_bed
+from scipy import linalg, optimize
 
 from sisnet.screening.block import pack_codes
 
@@ -135,3 +136,19 @@ def pack_dosages(values):
     if not np.all(none | one | missing | (values == 2)):
         return None
     return pack_codes(2 * (none | one).view(np.uint8) + (none | missing).view(np.uint8))
+
+
+def dense_reml(y, design, parts):
+    """The variances in V = sum(variance part), by a general optimiser; and V."""
+    contrasts = linalg.null_space(design.T)
+    z, inner = y @ contrasts, np.array([contrasts.T @ part @ contrasts for part in parts])
+
+    def deviance(variances):
+        inverse = np.linalg.inv(V := np.tensordot(variances, inner, 1))
+        score = inverse @ z
+        gradient = np.tensordot(inner, inverse - np.outer(score, score))
+        return np.linalg.slogdet(V)[1] + z @ score, gradient
+
+    start, bounds = np.full(len(parts), z.var() / 2), [(1e-4, None)] * len(parts)
+    found = optimize.minimize(deviance, start, jac=True, bounds=bounds, tol=1e-12).x
+    return found, np.tensordot(found, parts, 1)

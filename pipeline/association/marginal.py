@@ -128,7 +128,8 @@ class Tester:
             units = joint.length / np.sqrt(found.squares)
             return found.cov * units / joint.length**2, units
         if (key := at.tobytes()) not in memo:
-            memo[key] = columns.decode(at).astype(np.float32) @ covariance.vectors.astype("f4").T
+            values = covariance.weighted(columns.decode(at)).astype(np.float32)
+            memo[key] = values @ covariance.vectors.astype("f4").T
         white = memo[key] * covariance.shrinkage
         along = white @ joint.white[0].T
         left = np.einsum("ij,ij->i", white, white) - np.sum(along @ joint.inverse * along, axis=1)

@@ -57,6 +57,17 @@ _TRAITS = [
         "for poisson: a column added to the linear score, such as the log of the exposure",
         action="append",
     ),
+    _flag("--repeated", None, "an id may have several rows in --pheno"),
+    _flag("--trial", "NAME", "the column that names each row's trial; implies --repeated"),
+    _flag(
+        "--weights",
+        "NAME",
+        "a column to which each row's residual variance is inversely proportional",
+        action="append",
+    ),
+    _flag(
+        "--variance-group", "NAME", "a column whose levels each have their own residual variance"
+    ),
     _flag("--covar", "FILE", "a table of unpenalised covariates; repeatable", action="append"),
     _flag("--covar-name", "NAME", "a column of --covar; repeatable (default all)", action="append"),
     _flag("--transform", None, "rank: an inverse normal transform, for a skewed trait"),

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -154,6 +154,8 @@ class Family(ABC):
     y: np.ndarray
     classes: tuple[str, ...] | None = None
     extra: np.ndarray | None = None  # the `second_column`'s values
+    # Inversely proportional to each sample's residual variance, with a mean of about 1.
+    weights: np.ndarray | None = field(default=None, kw_only=True)
 
     name: ClassVar[str]
     effect: ClassVar[str] = "Coefficient"
@@ -182,8 +184,24 @@ class Family(ABC):
         """NaN marks any value that turns out to mean missing."""
 
     def subset(self, positions: np.ndarray) -> Self:
-        extra = None if self.extra is None else self.extra[positions]
-        return replace(self, y=self.y[positions], extra=extra)
+        extra, weights = (x if x is None else x[positions] for x in (self.extra, self.weights))
+        return replace(self, y=self.y[positions], extra=extra, weights=weights)
+
+    @classmethod
+    def require_weights(cls, who: str, option: str) -> None:
+        """Refuse an option that gives samples unequal variances, unless they can have them."""
+        raise SisnetError(
+            f"--{option} serves only a quantitative trait, and {who} is {cls.name}, whose "
+            "variance follows from its mean. Leave the option out, or give --family gaussian."
+        )
+
+    def weighted(self, weights: np.ndarray) -> Self:
+        """Equal weights are none."""
+        equal = np.ptp(weights) <= 1e-9 * weights.max()
+        return replace(self, weights=None if equal else weights / weights.mean())
+
+    def root_weights(self) -> np.ndarray | float:
+        return 1.0 if self.weights is None else np.sqrt(self.weights)
 
     @classmethod
     def second_column_among(cls, first: np.ndarray, second: np.ndarray) -> int:
@@ -205,7 +223,7 @@ class Family(ABC):
 
     def variances(self, linear: np.ndarray) -> Any:
         """Each sample's weight at a linear score. None if they are equal, and unknown."""
-        return None
+        return self.weights
 
     def residual(self, linear: np.ndarray) -> np.ndarray:
         """The log-likelihood's gradient in the linear score."""

@@ -1,5 +1,6 @@
-"""Quantitative traits: least squares."""
+"""Quantitative traits: least squares, in which a sample may have a weight."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -30,10 +31,18 @@ class Gaussian(Family):
         """The inverse normal transform  Phi^-1((rank - 3/8) / (n + 1/4))  (Blom 1958)."""
         from scipy.special import ndtri
 
-        return type(self)(ndtri((mid_ranks(self.y) - 3 / 8) / (len(self.y) + 1 / 4)))
+        return replace(self, y=ndtri((mid_ranks(self.y) - 3 / 8) / (len(self.y) + 1 / 4)))
+
+    @classmethod
+    def require_weights(cls, who: str, option: str) -> None:
+        return None
+
+    def residual(self, linear: np.ndarray) -> np.ndarray:
+        return self.y - linear if self.weights is None else self.weights * (self.y - linear)
 
     def cautions(self, null: NullFit) -> list[str]:
-        z = null.residual / null.residual.std()
+        z = null.residual / self.root_weights()
+        z /= z.std()
         skewness, kurtosis = np.mean(z**3), np.mean(z**4) - 3
         if looks_normal(z) or (abs(skewness) < SKEWED and kurtosis < HEAVY_TAILED):
             return []
@@ -50,14 +59,21 @@ class Gaussian(Family):
         return linear
 
     def deviance(self, linear: np.ndarray) -> float:
-        return float(np.sum((self.y - linear) ** 2))
+        return float(np.sum((self.root_weights() * (self.y - linear)) ** 2))
 
     def null_fit(self, basis: np.ndarray) -> NullFit:
-        coef = np.append(self.y.mean(), basis @ (self.y - self.y.mean()) / np.sqrt(len(self.y)))
-        return NullFit(basis, coef, self.y - coef @ fixed_terms(basis))
+        terms, centred = fixed_terms(basis), self.y - self.y.mean()
+        coef = np.append(0, basis @ centred / np.sqrt(len(self.y)))
+        if self.weights is not None:
+            weighted = terms * self.weights
+            coef = np.linalg.solve(weighted @ terms.T, weighted @ centred)
+        coef[0] += self.y.mean()
+        return NullFit(basis, coef, self.residual(coef @ terms))
 
     def scoring(self, null: NullFit, given: np.ndarray, n_kept: int) -> Scoring | None:
         """Partial correlations:  x'e / (|e| |x - B'Bx|),  for the residual e and the basis B."""
+        if self.weights is not None:
+            return self._weighted_scoring(null, given, n_kept)
         given = given / np.sqrt(len(self.y))
         residual = null.residual - (given @ null.residual) @ given
         if (length := np.linalg.norm(residual)) < 1e-6 * np.linalg.norm(null.residual):
@@ -65,8 +81,19 @@ class Gaussian(Family):
         basis = np.vstack([null.basis, given[:n_kept]]) if n_kept else null.basis
         return Scoring(residual / length, basis)
 
+    def _weighted_scoring(self, null: NullFit, given: np.ndarray, n_kept: int) -> Scoring | None:
+        """The same, of vectors that are multiplied by the roots of the weights."""
+        roots, terms = self.root_weights(), np.vstack([fixed_terms(null.basis), given])
+        basis, before = np.linalg.qr((terms * roots).T)[0].T, null.residual / roots
+        residual = before - (basis @ before) @ basis
+        if (length := np.linalg.norm(residual)) < 1e-6 * np.linalg.norm(before):
+            return None
+        basis = np.ascontiguousarray(basis[: len(null.coef) + n_kept] * roots)
+        return Scoring(residual * roots / length, basis, self.weights)
+
     def problem(self, design: Design, null: NullFit, rescale: str) -> LeastSquares:
-        return LeastSquares(*design.moments(), float(np.mean(null.residual**2)), rescale, null.coef)
+        total = float(np.mean((null.residual / self.root_weights()) ** 2))
+        return LeastSquares(*design.moments(), total, rescale, null.coef)
 
     def sampling_variance(self, problem: Problem, solved: Path, residual_df: float) -> float:
         return solved.loss[0] / max(residual_df, 1)

@@ -64,8 +64,6 @@ class Batch:
 
     def null_model(self, name: str, messages: Messages) -> NullModel:
         trait, n_features = self.build(name, messages), self.engine.data.n_features
-        if self.options.transform == "rank":
-            trait = replace(trait, response=trait.response.ranked()).check()
         if not self.kinship:
             return NullModel(trait, self.options, n_features)
         places = self.kinship.places

@@ -29,6 +29,7 @@ from ..sources.base import Dataset
 from .at_error_rate import constant, fit_at_error_rate
 from .mixed import mixed_fit, mixed_screen
 from .stability import stability
+from .study import with_study
 from .training_summary import with_training_summary
 
 
@@ -42,6 +43,9 @@ class Task:
     spool: Spool | None = None  # for the tests that a mixed model makes on its way
 
     def __call__(self, null: NullModel) -> Plan[TraitResult]:
+        return with_study(null, self._plan(null))
+
+    def _plan(self, null: NullModel) -> Plan[TraitResult]:
         if self.name == "fit":
             return with_training_summary(null.trait, self._with_cautions(self._fit(null)))
         if self.name == "screen":

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..errors import SisnetError
 from ..families.base import Scoring, fixed_terms
 from ..screening.columns import Columns
 from ..solvers.subsets import DENSE_VALUES, Regression, Rows, in_runs
@@ -24,6 +25,7 @@ from .reml import Covariance, Reml
 
 PRIOR_SD = 5.0  # of a standardised effect under a link: it keeps a separated fit finite
 MAX_REFITS = 25  # of the largest effects; leaving another out takes one Newton step
+MAX_TURNS, SETTLED = 50, 0.05  # the last is a `distance_from`
 
 
 class Picks(NamedTuple):
@@ -109,11 +111,16 @@ class JointFit:
         if not family.dispersed:
             return cls.maximised(trait, picks, 0.0)
         linear, coef, n_terms = trait.null_linear, None, len(trait.null.coef) + len(picks.column)
-        for _ in range(3):
+        for turn in range(MAX_TURNS):
             widened = trait.weighted_as(family.widened(linear, n_terms))
             now = cls.maximised(widened, picks, 0.0, coef)
+            if turn > 1 and now.distance_from(linear) < SETTLED:
+                return now
             linear, coef = now.linear, now.coef
-        return now
+        raise SisnetError(
+            f"trait {trait.name!r}: its overdispersion did not converge in {MAX_TURNS} turns. "
+            "Check for extreme counts, or give --family gaussian with --transform rank."
+        )
 
     @classmethod
     def maximised(
@@ -212,6 +219,11 @@ class JointFit:
         sqrt_weights = 1.0 if self.covariance.sqrt_weights is None else self.covariance.sqrt_weights
         return self.offset + self.response - self.score / sqrt_weights**2
 
+    def distance_from(self, linear: np.ndarray) -> float:
+        """The weighted root mean square change from another linear score."""
+        roots = self.covariance.weighted(np.ones(len(linear)))
+        return float(np.linalg.norm(roots * (self.linear - linear)) / np.linalg.norm(roots))
+
     @property
     def effects(self) -> tuple[np.ndarray, np.ndarray]:
         """The picks' standardised coefficients and standard errors."""
@@ -240,6 +252,11 @@ class JointFit:
         )
         return _centred(values, information.weights)
 
+    def information_on(self, values: np.ndarray) -> float:
+        """Of another predictor, given the design. Under a link, with independent samples."""
+        information = self.trait.response.information(self.linear)
+        return float(information.squares(self._efficient(values[None]))[0])
+
     def exact_scores(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Other predictors' score tests under a link, over sqrt(n), with independent samples; and
         their information.
@@ -264,8 +281,18 @@ class JointFit:
     def without(self, j: int) -> "JointFit":
         """Refitted with independent samples, with any polygenic part held as an offset."""
         others = self.picks.take(np.delete(np.arange(len(self.picks.column)), j))
-        polygenic = self.linear - self.coef @ self.design if self.covariance.ratio else self.offset
-        return replace(JointFit.maximised(self.trait, others, polygenic), inflation=self.inflation)
+        return replace(JointFit.maximised(self.trait, others, self.held), inflation=self.inflation)
+
+    @property
+    def held(self) -> np.ndarray | float:
+        """The polygenic part, or else the offset."""
+        return self.linear - self.coef @ self.design if self.covariance.ratio else self.offset
+
+    @property
+    def information_shares(self) -> np.ndarray:
+        """Each pick's information, over what it has when `held` is taken as known."""
+        shares = self._plain_inverse.diagonal() / self.inverse.diagonal()
+        return shares[self.n_fixed :] / self.inflation
 
     @cached_property
     def tests(self) -> Tests:
@@ -295,7 +322,6 @@ class JointFit:
                 ]
                 adjusted = _centred(exact @ self.design, family.variances(self.linear))
             rests = self.linear - coef[:, None] * adjusted
-            shares = (self._plain_inverse.diagonal() / self.inverse.diagonal())[self.n_fixed :]
             moves = np.abs(coef) * np.abs(adjusted).max(axis=1, initial=0)
             for j in np.argsort(-moves)[: min(MAX_REFITS, np.count_nonzero(moves > 1))]:
                 rest = self.without(j)
@@ -303,7 +329,7 @@ class JointFit:
                     rest.linear,
                     rest._efficient(self.picks.values[j, None])[0],
                 )
-            nominal = (shares / self.inflation) * [
+            nominal = self.information_shares * [
                 (x @ family.residual(rest)) ** 2
                 / max(family.information(rest).squares(x[None])[0], 1e-300)
                 for x, rest in zip(adjusted, rests, strict=True)
@@ -313,9 +339,13 @@ class JointFit:
             family.tail_factors(rests[j], adjusted[j, None], z[[j]])[0] for j in range(len(z))
         ]
         true = held = nominal * factors
+        wald = (coef / errors) ** 2
         if self.covariance.spectrum and len(z):
-            true = held * self.reml(self.df).likelihood_ratio_shares(self.covariance.ratio, len(z))
-        return Tests((coef / errors) ** 2, nominal, held, true)
+            shares = self.reml(self.df).likelihood_ratio_shares(self.covariance.ratio, len(z))
+            # The working model sees only Wald's part of a test, and can take away no more.
+            seen = np.where(wald < nominal / 2, 2 * wald / np.maximum(nominal, 1e-300), 1)
+            true = held * (1 - seen * (1 - shares))
+        return Tests(wald, nominal, held, true)
 
     def residualised(self, values: np.ndarray) -> np.ndarray:
         """Predictors less their fit on the design."""

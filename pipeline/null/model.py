@@ -10,7 +10,7 @@ import numpy as np
 from ..engine.plan import Gathered, Plan
 from ..families.base import Scoring
 from ..options import Options
-from ..records import Heritability
+from ..records import Heritability, Variances
 from ..screening.block import Block
 from ..screening.columns import Columns
 from ..screening.query import Query, d_n
@@ -52,6 +52,9 @@ class NullModel:
         """With these predictors added, unpenalised."""
         yield from ()
         return JointFit.fit(self.trait, picks)
+
+    def variances(self) -> Variances | None:
+        return self.trait.variances
 
     def heritability(self, joint: JointFit) -> Heritability | None:
         return None

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..errors import SisnetError
 from ..families.base import Family
 
-MAX_STEPS = 50
+MAX_STEPS, TOLERANCE = 200, 1e-7  # the last is what a step may still gain in deviance
 
 
 def maximise(
@@ -33,6 +34,9 @@ def maximise(
         while (after := loss(coef + step)) > before + 1e-9 and np.abs(step).max() > 1e-9:
             step /= 2
         coef = coef + step
-        if before - after < 1e-7:
-            break
-    return coef
+        if before - after < TOLERANCE:
+            return coef
+    raise SisnetError(
+        f"the fit did not converge in {MAX_STEPS} Newton steps. Check the trait, the offset and "
+        "the covariates for extreme values."
+    )

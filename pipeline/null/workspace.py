@@ -1,4 +1,7 @@
-"""Gathered predictors as a solver's problem: covariates projected out, mean square 1."""
+"""Gathered predictors as a solver's problem: covariates projected out, mean square 1.
+
+If the samples have weights, so have the projection and the mean.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -41,7 +44,15 @@ class Workspace:
         self.overlap = (
             columns.products(self.basis) if len(self.basis) else np.empty((0, len(index)))
         )
-        self.stretch = np.sqrt(self.n_rows / np.maximum(1 - np.sum(self.overlap**2, axis=0), 1e-12))
+        self.weights, self.level = trait.response.weights, np.zeros(len(index))
+        left = 1 - np.sum(self.overlap**2, axis=0)
+        if self.weights is not None:
+            terms = np.vstack([np.ones(self.n_rows), self.basis])
+            products = columns.products(terms * self.weights, self.weights)
+            slopes = np.linalg.solve((terms * self.weights) @ terms.T, products[:-1])
+            self.level, self.overlap = slopes[0], slopes[1:]
+            left = products[-1] - np.sum(slopes * products[:-1], axis=0)
+        self.stretch = np.sqrt(self.n_rows / np.maximum(left, 1e-12))
         self.reset()
 
     def reset(self) -> None:
@@ -53,6 +64,8 @@ class Workspace:
         values = self.columns.decode(which, rows)
         if len(basis):
             values -= self.overlap[:, which].T @ basis
+        if self.weights is not None:
+            values -= self.level[which, None]
         values *= self.stretch[which, None]
         return values
 
@@ -62,10 +75,13 @@ class Workspace:
             run = slice(start, start + step)
             yield run, self.standardised(which, self.trait.rows[run], self.basis[:, run])
 
+    def _weighted(self, run: slice, values: np.ndarray) -> np.ndarray:
+        return values if self.weights is None else values * self.weights[run]
+
     def gram_of(self, which: np.ndarray) -> np.ndarray:
         gram = np.zeros((len(which), len(which)))
-        for _, values in self._row_blocks(which):
-            gram += values @ values.T
+        for run, values in self._row_blocks(which):
+            gram += self._weighted(run, values) @ values.T
         return gram / self.n_rows
 
     def admit(self, which: np.ndarray) -> None:
@@ -82,8 +98,9 @@ class Workspace:
         if size > old:
             gram, cov = np.zeros((size, size)), np.zeros(size - old)
             for run, values in self._row_blocks(self.members):
-                gram[old:, :old] += values[old:] @ values[:old].T
-                gram[old:, old:] += values[old:] @ values[old:].T
+                new = self._weighted(run, values[old:])
+                gram[old:, :old] += new @ values[:old].T
+                gram[old:, old:] += new @ values[old:].T
                 cov += values[old:] @ self.trait.null.residual[run]
             gram[old:] /= self.n_rows
             gram[:old, :old], gram[:old, old:] = self._gram, gram[old:, :old].T
@@ -95,11 +112,9 @@ class Workspace:
 
     def scaling(self) -> Scaling:
         members, stretch = self.members, self.stretch[self.members]
-        loadings = np.vstack(
-            [0 * stretch, self.overlap[:, members] * stretch / np.sqrt(self.n_rows)]
-        )
+        loadings = np.vstack([self.level[members], self.overlap[:, members] / np.sqrt(self.n_rows)])
         means, scales = self.columns.means[members], self.columns.scales[members]
-        return Scaling(self.index[members], means, scales * stretch, loadings)
+        return Scaling(self.index[members], means, scales * stretch, loadings * stretch)
 
     def residual(self, stage: Stage) -> np.ndarray:
         """At the stage's minimiser, before rescaling, and orthogonal to the covariates."""

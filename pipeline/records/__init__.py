@@ -115,6 +115,48 @@ class CovariateEffect:
 
 
 @dataclass(frozen=True)
+class Variance:
+    component: str  # "polygenic", "line" or "residual"
+    level: str | None  # the trial or the group
+    n: int  # lines, or records
+    variance: float  # a residual one is at a weight of 1
+
+
+@dataclass(frozen=True)
+class Variances:
+    """By REML, before any predictor is selected."""
+
+    components: tuple[Variance, ...]
+    effects: tuple[CovariateEffect, ...]  # of the trials, and of the covariates of records
+    trial: str | None  # the name of the trials' column
+
+    @property
+    def n_records(self) -> int:
+        return sum(one.n for one in self.components if one.component == "residual")
+
+
+@dataclass(frozen=True)
+class TrialEffect:
+    """Of a locus's lead, in one trial. The test is of its equality in all of them."""
+
+    column: int
+    trial: str
+    lines: int
+    coef: float | None  # None where the lead does not vary
+    se: float | None
+    equality_neg_log10_p: float | None
+
+
+@dataclass(frozen=True)
+class Check:
+    """Of the study. A warning is among the trait's `warnings` too."""
+
+    name: str
+    status: str  # "passed", "note", "adjusted", "warning" or "not checked"
+    text: str
+
+
+@dataclass(frozen=True)
 class Tuning:
     method: str
     l1: float
@@ -277,6 +319,9 @@ class TraitResult:
     second_column: str | None = None  # the name of the event's or the offset's column
     measures: Mapping[str, float] = field(default_factory=dict)  # the family's own, of this fit
     survival: Survival | None = None
+    variances: Variances | None = None
+    trials: tuple[TrialEffect, ...] = ()
+    checks: tuple[Check, ...] = ()
 
     def columns_mentioned(self) -> list[int]:
         tables = self.effects, self.stability, self.screen, self.path, self.loci, self.plots

@@ -6,7 +6,7 @@ One writer, for the current version, and a reader for every version that was eve
 import json
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from itertools import zip_longest
 from typing import Any
 
@@ -100,6 +100,8 @@ def write_trait(result: TraitResult) -> tuple[Json, Arrays]:
         "error_rate": result.error_rate and vars(result.error_rate),
         "polygenic": result.polygenic and _write_polygenic(result.polygenic),
         "training": None,
+        "variances": result.variances and asdict(result.variances),
+        **{key: [vars(row) for row in getattr(result, key)] for key in ("trials", "checks")},
         **{key: value for key, name in _OPTIONAL.items() if (value := getattr(result, name))},
     }
     tables = {table: vars(record) for table in _DETAILS if (record := getattr(result, table))}
@@ -119,6 +121,14 @@ def _write_polygenic(pgs: records.Polygenic) -> Json:
 def _read_polygenic(about: Json) -> records.Polygenic:
     covariates = tuple(records.CovariateEffect(**term) for term in about["covariates"])
     return replace(records.Polygenic(**{k: about[k] for k in _POLYGENIC}), covariates=covariates)
+
+
+def _read_variances(about: Json | None) -> records.Variances | None:
+    if not about:
+        return None
+    components = tuple(records.Variance(**row) for row in about["components"])
+    effects = tuple(records.CovariateEffect(**row) for row in about["effects"])
+    return records.Variances(components, effects, about["trial"])
 
 
 def _digest(array: np.ndarray | None) -> str | None:
@@ -203,6 +213,9 @@ def read_trait(trait: Json, arrays: Arrays) -> TraitResult:
         error_rate=trait["error_rate"] and records.ErrorRate(**trait["error_rate"]),
         polygenic=trait["polygenic"] and _read_polygenic(trait["polygenic"]),
         training=training,
+        variances=_read_variances(trait.get("variances")),
+        trials=tuple(records.TrialEffect(**row) for row in trait.get("trials", ())),
+        checks=tuple(records.Check(**row) for row in trait.get("checks", ())),
         **{name: trait[key] for key, name in _OPTIONAL.items() if key in trait},
     )
 

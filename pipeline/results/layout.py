@@ -92,7 +92,19 @@ def leads(model: TraitResult, names: Names) -> Columns:
 
 def covariates(model: TraitResult, names: Names) -> Columns:
     fields = {"covariate": "name", "level": "level", "coef": "coef", "mean": "mean"}
-    return {k: [getattr(term, name) for term in model.covariates] for k, name in fields.items()}
+    terms = model.covariates + (model.variances.effects if model.variances else ())
+    return {k: [getattr(term, name) for term in terms] for k, name in fields.items()}
+
+
+def variances(model: TraitResult, names: Names) -> Columns:
+    rows = model.variances.components if model.variances else ()
+    return {k: [getattr(row, k) for row in rows] for k in ("component", "level", "n", "variance")}
+
+
+def trials(model: TraitResult, names: Names) -> Columns:
+    fields = "trial", "lines", "coef", "se", "equality_neg_log10_p"
+    table = {name: [getattr(row, name) for row in model.trials] for name in fields}
+    return {"locus": names.of([row.column for row in model.trials]), **table}
 
 
 def stability(model: TraitResult, names: Names) -> Columns:

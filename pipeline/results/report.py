@@ -11,7 +11,7 @@ from ..files import atomic
 from ..records import Names, Run, TraitResult
 from . import layout, summary
 from .markup import bullets, facts, grid, paragraphs, table
-from .plots import figures, regional, svg
+from .plots import figures, regional, svg, trials
 from .view import model_named
 
 PLOTTED = 3  # traits, unless others are named
@@ -95,6 +95,23 @@ def _regions(run: Run, model: TraitResult) -> str:
     return "<h3>Regions</h3>" + table(header, rows) + paragraphs(notes) if rows else ""
 
 
+def _trials(run: Run, model: TraitResult, plotted: bool) -> str:
+    if not (model.trials and model.loci):
+        return ""
+    leads = model.loci.leads[: ROWS * plotted]
+    plots = [svg.figure(trials.by_trial(model, run.names, lead)) for lead in leads]
+    header, rows, more = summary.excerpt(layout.trials(model, run.names), 5 * ROWS)
+    rest = table(header, rows) + paragraphs([f"{more:,} more are in trials.tsv."] * bool(more))
+    rest += grid("scan", plots[_UNFOLDED:])
+    shown = paragraphs([summary.TRIALS_NOTE]) + grid("scan", plots[:_UNFOLDED])
+    return f"<h3>Effects by trial</h3>{shown}<details><summary>All loci</summary>{rest}</details>"
+
+
+def _titled(title: str, columns: layout.Columns) -> str:
+    rows = list(zip(*columns.values(), strict=True))
+    return f"<h3>{title}</h3>{table(list(columns), rows)}" if rows else ""
+
+
 def notebook_view(run: Run) -> str:
     if len(run.traits) == 1:
         words, selected = _findings(run, run.traits[0], summary.SHOWN)
@@ -110,14 +127,15 @@ def notebook_view(run: Run) -> str:
 def _section(run: Run, model: TraitResult, plotted: bool) -> str:
     words, selected = _findings(run, model, ROWS)
     parts = [words, _loci(run, model, ROWS, plotted), _regions(run, model)]
+    parts.append(_trials(run, model, plotted))
     if plotted and model.screen:
         plots = map(svg.figure, figures.of_scan(run, model))
         parts += ["<h3>The whole scan</h3>", grid("scan", plots)]
     parts += [selected]
-    if model.tuning and model.covariates:
-        rows = [(term.name, term.level, term.coef) for term in model.covariates]
-        parts.append("<h3>Covariates</h3>" + table(["covariate", "level", "coef"], rows))
+    parts.append(_titled("Variances", layout.variances(model, run.names)))
     if model.tuning:
+        terms = layout.covariates(model, run.names)
+        parts.append(_titled("Covariates", {k: v for k, v in terms.items() if k != "mean"}))
         tuning = {"intercept": model.intercept} | vars(model.tuning)
         parts.append("<h3>Tuning</h3>" + facts(tuning))
     parts.append(

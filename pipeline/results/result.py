@@ -126,6 +126,17 @@ class Result:
         return frame(layout.stacked(layout.covariates, self._run))
 
     @property
+    def variances(self) -> "DataFrame":
+        """With `repeated`, `trial` or `variance_group`: the REML estimate of each variance."""
+        return frame(layout.stacked(layout.variances, self._run))
+
+    @property
+    def trials(self) -> "DataFrame":
+        """With `trial`: each locus's effect in each trial, and the test of their equality."""
+        kinds = dict.fromkeys(("coef", "se", "equality_neg_log10_p"), float)
+        return frame(layout.stacked(layout.trials, self._run)).astype(kinds)
+
+    @property
     def screen(self) -> "DataFrame":
         """The first round's kept predictors, strongest first."""
         return frame(layout.stacked(layout.screen, self._run))

@@ -22,6 +22,8 @@ TABLES = (
     "regions.tsv",
     "coefficients.tsv",
     "covariates.tsv",
+    "variances.tsv",
+    "trials.tsv",
     "stability.tsv",
     "statistics.tsv",
 )
@@ -38,8 +40,10 @@ OUTPUTS = (
 def write_folder(folder: Path, run: Run, report: bool) -> None:
     tables = [layout.screen] + [layout.stability] * (run.task == "stability")
     if run.task == "fit":
-        adjusted = any(model.covariates for model in run.traits)
+        adjusted = any(layout.covariates(model, run.names)["coef"] for model in run.traits)
         tables += [layout.coefficients] + [layout.covariates] * adjusted
+        tables += [layout.trials] * any(m.variances and m.variances.trial for m in run.traits)
+    tables += [layout.variances] * any(model.variances for model in run.traits)
     tables += [layout.loci] * any(model.loci for model in run.traits)
     for table in tables + [layout.regions] * any(model.regions for model in run.traits):
         write_tsv(folder / f"{table.__name__}.tsv", layout.stacked(table, run))

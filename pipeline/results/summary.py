@@ -24,6 +24,10 @@ REGIONS_NOTE = (
     "kinship, or that holds a locus. One with no locus is explained by the other loci, or cannot "
     "be told from many small effects on its chromosome."
 )
+TRIALS_NOTE = (
+    "The effect of a copy of each lead's effect allele, in each trial. A small p-value says that "
+    "the effects differ by more than those of other variants do."
+)
 _SHARING = "Loci in the same region may be several causes, or one that was not genotyped."
 INFLATED = 1.2
 _DROPPED = {
@@ -53,15 +57,38 @@ def dropped(model: TraitResult) -> str:
 
 def _heritability(model: TraitResult) -> list[str]:
     if not (about := model.heritability):
-        return []
+        return _variances(model)
     scale = family_named(model.family).heritability_scale
+    if model.variances and model.variances.n_records > model.counts.samples:
+        scale = ", of a line's mean"
     text = f"Heritability {about.value:.3f} (SE {about.se:.3f}{scale})."
     if about.inflation_before is not None and about.inflation_after is not None:
         text += (
             f" Inflation {about.inflation_before:.2f} without the polygenic term, and "
             f"{about.inflation_after:.2f} with it."
         )
-    return [text]
+    return [text, *_variances(model)]
+
+
+def _variances(model: TraitResult) -> list[str]:
+    if not model.variances:
+        return []
+    sizes: dict[str, list[float]] = {}
+    for one in model.variances.components:
+        sizes.setdefault(one.component, []).append(one.variance)
+    parts = (
+        f"{name} {min(own):.4g}" + f" to {max(own):.4g} in {len(own)} levels" * (len(own) > 1)
+        for name, own in sizes.items()
+    )
+    return [f"Variances: {', '.join(parts)}."]
+
+
+def _trials(model: TraitResult, names: Names) -> list[str]:
+    if not (heights := {one.column: one.equality_neg_log10_p or 0 for one in model.trials}):
+        return []
+    unequal = [lead for lead, height in heights.items() if 10**-height < 0.05 / len(heights)]
+    who = f"The effects of {some(names.of(unequal))} differ" if unequal else "No locus differs"
+    return [f"{who} between trials, at 5% over all loci: see trials.tsv."]
 
 
 def _polygenic_score(model: TraitResult) -> list[str]:
@@ -117,6 +144,7 @@ def findings(model: TraitResult, names: Names) -> list[str]:
         f"Stopped after {count(model.search.passes, 'pass')}: {model.search.stopped}.",
     ]
     lines[1:1] = _regions(model, names) + _heritability(model) + _polygenic_score(model)
+    lines[1:1] = _trials(model, names)
     if size or model.covariates or "dispersion" in model.measures:
         part = " without the polygenic term" * bool(model.heritability)
         lines += [

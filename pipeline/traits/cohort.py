@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..errors import SisnetError, count, some
 from ..families import family_given, family_named
 from ..messages import Messages
-from ..options import SECOND_COLUMNS, Request
+from ..options import DESIGN_COLUMNS, SECOND_COLUMNS, Request
 from ..records import Counts
 from ..sources.base import Dataset
 from ..tables.frames import text_cells
@@ -19,8 +20,10 @@ from ..tables.names import expand, mentioned
 from ..tables.table import Samples, Table, as_table
 from .covariate_columns import read_covariates, within_memory
 from .covariates import Covariates
+from .design import Design, flag
 from .event_offset import TableColumn, coded, names_among, paired, second_columns
 from .own_predictor import without_traits
+from .records import Records
 from .trait import Trait
 
 
@@ -34,10 +37,16 @@ class Cohort:
     """The traits to fit. Each is built when asked for, so that hundreds need not be held.
 
     `data` is the data set to fit them on, which lacks any predictor that is one of the traits.
+    With `records`, all that has a value for each sample here has one for each record instead.
     """
 
     def __init__(
-        self, data: Dataset, request: Request, messages: Messages, family: str = "auto"
+        self,
+        data: Dataset,
+        request: Request,
+        messages: Messages,
+        family: str = "auto",
+        transform: str = "none",
     ) -> None:
         y, traits, covariates, keep = request.y, request.trait, request.covariates, request.keep
         second = {k: value for k in SECOND_COLUMNS if (value := getattr(request, k)) is not None}
@@ -49,35 +58,54 @@ class Cohort:
                 f"{data.location} holds no phenotype. Give one with --pheno (y, in Python)."
             )
         every = request.all_traits or (given is not None and not traits)
-        wanted = None if every else [*names_of(traits), *names_among(given)]
+        design = {k: value for k in DESIGN_COLUMNS if (value := getattr(request, k)) is not None}
+        of_design = [name for value in design.values() for name in names_among(value)]
+        wanted = None if every else [*names_of(traits), *names_among(given), *of_design]
         self.table = own or as_table(y, "y", data.samples, messages, wanted=wanted)
         kind = None if self.family == "auto" else family_named(self.family)
         if kind and given is None:
             given = paired(kind, self.table, messages)
-        apart = mentioned(self.table.names, names_among(given))
+        apart = mentioned(self.table.names, names_among(given) + of_design)
         self.columns = self._choose(names_of(traits), request.all_traits, own is not None, apart)
         self.names = [self.table.names[i] for i in self.columns]
-        self.rows = np.arange(data.n_samples) if own else self._align(self.table, self.columns)
+        self.own, self.transform = own is not None, transform
+        self.kept = np.ones(data.n_samples, bool) if keep is None else self._kept(keep)
+        repeated = request.repeated or request.trial is not None
+        self.records = Records.of(self.table, data, messages) if repeated and not own else None
+        units, sources = self.records or data, [self.table, covariates]
+        if records := self.records:
+            self.table = sources[0] = replace(self.table, samples=None)
+            self.rows = np.where(records.sample >= 0, np.arange(len(self.table)), -1)
+            self.kept = np.append(self.kept, False)[records.sample]
+            needed = [*names_of(request.covar_name), *of_design] if request.covar_name else None
+            covariates = sources[1] = records.tables(covariates, needed, messages)
+        else:
+            self.rows = np.arange(data.n_samples) if own else self._align(self.table, self.columns)
+        self.design = {
+            option: second_columns(flag(option), value, len(self.names), sources, units, messages)
+            for option, value in design.items()
+        }
         self.second_columns: dict[str, TableColumn] = {}
         if kind and kind.second_column and given is not None:
             found = second_columns(
-                kind.second_column, given, len(self.names), [self.table, covariates], data, messages
+                kind.second_column, given, len(self.names), sources, units, messages
             )
             self.second_columns = dict(zip(self.names, found, strict=True))
-        self.own = own is not None
-        self.kept = np.ones(data.n_samples, bool) if keep is None else self._kept(keep)
         self.covariates: dict[str, np.ndarray] = {}
         if covariates is not None:
             chosen, in_use = names_of(request.covar_name), self.kept & (self.rows >= 0)
-            tables = Joined(covariates, "covariate", chosen, data.samples, data.n_samples, messages)
+            tables = Joined(
+                covariates, "covariate", chosen, units.samples, units.n_samples, messages
+            )
             if not chosen:
-                taken = mentioned(tables.names, names_among(given))
+                taken = mentioned(tables.names, names_among(given) + names_among(request.weights))
                 tables.names = [name for i, name in enumerate(tables.names) if i not in taken]
             self.covariates = read_covariates(tables, in_use, messages)
         elif request.covar_name:
             raise SisnetError("--covar-name needs a covariate table: give --covar too.")
         if not own:
-            self.data = without_traits(data, self.table, self.columns + apart, self.rows, messages)
+            rows = records.first_rows() if records else self.rows
+            self.data = without_traits(data, self.table, self.columns + apart, rows, messages)
 
     def _align(self, table: Table, used: Sequence[int]) -> np.ndarray:
         data = self.data
@@ -94,7 +122,7 @@ class Cohort:
     def _choose(
         self, wanted: list[str], everything: bool, own: bool, apart: list[int]
     ) -> list[int]:
-        """The columns `apart` are events or offsets."""
+        """The columns `apart` are events, offsets, weights, trials or groups."""
         table = self.table
         names = [name for i, name in enumerate(table.names) if i not in apart]
         if wanted and everything:
@@ -103,8 +131,8 @@ class Cohort:
             found = list(dict.fromkeys(map(table.find, expand(table.names, wanted))))
             if both := [table.names[i] for i in found if i in apart]:
                 raise SisnetError(
-                    f"{some(both)} is named both as a trait and as its event or offset. Leave it "
-                    "out of --trait."
+                    f"{some(both)} is named both as a trait and as a column that goes with "
+                    "one, such as its event or weight. Leave it out of --trait."
                 )
             return found
         if not names:
@@ -172,15 +200,23 @@ class Cohort:
         has_value[rows] = False  # until the second column and the coding have left them in
         if second := self.second_columns.get(name):
             rows = second.having(rows, messages, "they are left out")
-        column = own.column(rows, messages, values)
+        design = Design({k: v[self.names.index(name)] for k, v in self.design.items()}, messages)
+        column = own.column(rows := design.having(rows), messages, values)
         rows, response = coded(column, rows, self.family, second, messages)
         has_value[rows] = True
         left_out = ~self.kept, self.kept & ~has_value, has_value & np.logical_not(complete)
         not_kept, no_value, incomplete = map(int, map(np.sum, left_out))
         counts = Counts(len(rows), not_kept, no_value, incomplete, outcomes=response.outcomes())
-        with within_memory(self.covariates, rows):
-            covariates = Covariates.of(self.covariates, rows)
+        columns = self.covariates | design.covariates()
+        with within_memory(columns, rows):
+            covariates = Covariates.of(columns, rows)
             trait = Trait(name, rows, response, covariates, counts, second and second.name).check()
+            if self.transform == "rank":
+                trait = replace(trait, response=response.ranked()).check()
+            trait = design.applied(trait, self.records.sample[rows] if self.records else None)
+        if self.records:
+            counts = self.records.counts(counts, self.kept, has_value, trait.rows)
+            trait = replace(trait, counts=counts)
         _announce(trait, messages)
         return trait
 
@@ -193,8 +229,10 @@ def _announce(trait: Trait, messages: Messages) -> None:
     }
     left_out = ", ".join(f"{n:,} {why}" for why, n in reasons.items() if n)
     using = count(len(trait.rows), "sample") + (f"; left out {left_out}" if left_out else "")
+    if trait.variances and (n_records := trait.variances.n_records) > len(trait.rows):
+        using = f"{n_records:,} records of {using}"
     messages.note(f"Trait {trait.name!r} is {trait.response.describe()}. Using {using}.")
-    if dropped := some(trait.covariates.dropped(), 50):
+    if dropped := some((t for t in trait.covariates.dropped() if t.name not in trait.internal), 50):
         messages.note(
             f"Dropped covariates that are constant or collinear with earlier ones: {dropped}."
         )

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -47,6 +48,13 @@ class Covariates:
 
     def subset(self, positions: np.ndarray) -> "Covariates":
         return Covariates(self.terms, self.values[:, positions])
+
+    def take(self, terms: np.ndarray) -> "Covariates":
+        """By a mask."""
+        return Covariates(list(compress(self.terms, terms)), self.values[terms])
+
+    def join(self, other: "Covariates") -> "Covariates":
+        return Covariates(self.terms + other.terms, np.vstack([self.values, other.values]))
 
     @cached_property
     def centre(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A trait's column, and its second one: the events of survival times, or the offset of counts."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -9,16 +9,25 @@ from ..errors import SisnetError, count, some
 from ..families import family_for
 from ..families.base import Column, Family
 from ..messages import Messages
-from ..sources.base import Dataset
 from ..tables.cells import kind_of
 from ..tables.join import align, by_sample, is_absent
 from ..tables.joined import several
 from ..tables.names import expand, mentioned
-from ..tables.table import Table, as_table
+from ..tables.table import Samples, Table, as_table
+
+
+class Units(Protocol):
+    """What tables are joined to: a data set's samples, or a table's records."""
+
+    @property
+    def samples(self) -> Samples | None: ...
+
+    @property
+    def n_samples(self) -> int: ...
 
 
 class TableColumn(NamedTuple):
-    """A trait, an event or an offset, joined to the data's samples."""
+    """A trait, or a column that goes with one, joined to the data's samples."""
 
     table: Table
     at: int
@@ -88,7 +97,7 @@ def paired(family: type[Family], table: Table, messages: Messages) -> str | None
 
 
 def tables_in(
-    sources: Sequence[Any], names: list[str], data: Dataset, messages: Messages
+    sources: Sequence[Any], names: list[str], data: Units, messages: Messages
 ) -> Iterator[Table]:
     """Each source is None, a table, or what `covariates` may be."""
     for source in sources:
@@ -97,7 +106,7 @@ def tables_in(
 
 
 def look_up(
-    name: str, sources: Sequence[Any], data: Dataset, messages: Messages
+    name: str, sources: Sequence[Any], data: Units, messages: Messages
 ) -> TableColumn | None:
     """In the first table that has it."""
     for table in tables_in(sources, [name], data, messages):
@@ -106,7 +115,7 @@ def look_up(
     return None
 
 
-def _aligned(table: Table, at: int, data: Dataset, messages: Messages) -> TableColumn:
+def _aligned(table: Table, at: int, data: Units, messages: Messages) -> TableColumn:
     return TableColumn(table, at, align(table, [at], data.samples, data.n_samples, messages))
 
 
@@ -115,7 +124,7 @@ def second_columns(
     given: Any,
     n_traits: int,
     sources: Sequence[Any],
-    data: Dataset,
+    data: Units,
     messages: Messages,
 ) -> list[TableColumn]:
     """One for each trait. `given` names columns of the `sources`, or is a vector or a table."""

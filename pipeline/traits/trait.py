@@ -1,17 +1,32 @@
 """One response over the samples that have it, with its covariates."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..errors import SisnetError, count
 from ..families.base import Family, NullFit, fixed_terms
-from ..records import Counts
+from ..records import Counts, Variances
 from .covariates import Covariates
+from .variances import Residuals
 
 MIN_SAMPLES = 5  # beyond the covariates
+MAX_GRADIENT = 1e-3  # of the null fit, a sample, in SDs of the trait
+
+
+class TrialSums(NamedTuple):
+    """Over the records of each sample (a row) in each trial."""
+
+    names: list[str]
+    precision: np.ndarray  # 1 / the residual variance
+    sums: np.ndarray  # of that times the record, less the effects of its trial and covariates
+    line_variance: float
+
+    def take(self, at: np.ndarray) -> Self:
+        return self._replace(precision=self.precision[at], sums=self.sums[at])
 
 
 @dataclass(frozen=True)
@@ -22,6 +37,10 @@ class Trait:
     covariates: Covariates
     counts: Counts
     second_column: str | None = None  # the name of the response's second column
+    residuals: Residuals | None = None  # if the response's weights are estimates
+    variances: Variances | None = None  # as estimated without a polygenic term
+    trials: TrialSums | None = None
+    internal: tuple[str, ...] = ()  # covariates that no table holds, so that no model may ask for
 
     @classmethod
     def bare(cls, response: Family) -> Self:
@@ -31,7 +50,20 @@ class Trait:
 
     def subset(self, at: np.ndarray) -> Self:
         response, covariates = self.response.subset(at), self.covariates.subset(at)
-        return replace(self, rows=self.rows[at], response=response, covariates=covariates)
+        trait = replace(self, rows=self.rows[at], response=response, covariates=covariates)
+        residuals, trials = (part and part.take(at) for part in (self.residuals, self.trials))
+        return replace(trait, residuals=residuals, trials=trials)  # type: ignore[arg-type]
+
+    def adjusted_for(self, columns: Mapping[str, np.ndarray]) -> Self:
+        """With `internal` covariates, which have a value for each of its samples."""
+        if not columns:
+            return self
+        covariates = self.covariates.join(Covariates.of(columns, np.arange(len(self.rows))))
+        return replace(self, covariates=covariates, internal=(*self.internal, *columns))
+
+    def with_residuals(self, residuals: Residuals) -> Self:
+        response = self.response.weighted(1 / residuals.total())
+        return replace(self, response=response, residuals=residuals)
 
     def weighted_as(self, response: Family) -> Self:
         """With the same values under other variances, and the same null fit."""
@@ -91,5 +123,11 @@ class Trait:
             raise SisnetError(
                 f"{who} is fully explained by the covariates. Remove the covariate that copies or "
                 "separates it."
+            )
+        gradient = fixed_terms(self.null.basis) @ self.null.residual / len(y)
+        if not np.abs(gradient).max() < MAX_GRADIENT * self.response.spread():
+            raise SisnetError(
+                f"{who}: the fit of its covariates did not converge. Check them, and the trait, "
+                "for extreme values."
             )
         return self

@@ -11,19 +11,28 @@ from typing import Any
 import numpy as np
 
 from ...engine.plan import Gathered, Plan, alike, in_groups, jointly, on_worker
+from ...errors import SisnetError
 from ...families.base import Scoring
-from ...records import Heritability
+from ...records import Heritability, Variance, Variances
 from ...screening.query import Query
 from ...solvers.gram import LeastSquares
 from ...solvers.problem import Path, Problem
 from ...traits.trait import Trait
-from ..joint import JointFit, Picks
+from ..joint import SETTLED, JointFit, Picks
 from ..model import CONDITIONING_BUDGET, NullModel
 from ..reml import Covariance, Reml, Spectrum
 from ..workspace import Scaling
 from .grm import Arrays, Kinship, decompose
 from .krylov import MAX_VALUES, RATIO_TOLERANCE, Subspace
-from .pql import MAX_LINEARISATIONS, MAX_PQL_RATIO, SETTLED, conditional_mode, error_variance, moved
+from .pql import (
+    MAX_LINEARISATIONS,
+    MAX_PQL_RATIO,
+    conditional_mode,
+    damping,
+    error_variance,
+    unsettled,
+)
+from .residuals import improved
 
 MAX_RATIO, MAX_RATIO_BY_PASSES = 1e4, 99.0
 KRYLOV_FROM = 600  # samples
@@ -34,9 +43,11 @@ class _State:
     """What one fit leaves for the next."""
 
     whole: dict[str, np.ndarray] = field(default_factory=dict)
+    eigen: dict[str, np.ndarray] = field(default_factory=dict)  # of the weighted GRM
     subspace: Subspace | None = None
     linear: np.ndarray | None = None
-    trait: Trait | None = None  # with its overdispersion
+    trait: Trait | None = None  # with its overdispersion, or its estimated weights
+    variances: tuple[np.ndarray, float] | None = None  # of its `residuals`, and the polygenic one
     n_passes: int = 0
 
 
@@ -67,7 +78,9 @@ class MixedModel(NullModel):
 
     @property
     def shares(self) -> bytes | None:
-        return self.trait.rows.tobytes() if self.exact and not self.trait.response.linked else None
+        trait = self.trait
+        plain = trait.response.variances(trait.null_linear) is None
+        return trait.rows.tobytes() if self.exact and plain else None
 
     @property
     def held_bytes(self) -> int:
@@ -87,29 +100,59 @@ class MixedModel(NullModel):
             state.linear = self.like.linear if self.like else trait.null_linear
             widened = trait.response.widened(state.linear, len(trait.null.coef))
             state.trait = self.like.trait if self.like else trait.weighted_as(widened)
-        # Under a link each step would need its own decomposition, so only the last is exact.
-        by_krylov = trait.response.linked and self.exact and len(trait.rows) > KRYLOV_FROM
-        for _ in range(MAX_LINEARISATIONS):
-            start, exact = (
-                JointFit.at(state.trait, picks, state.linear),
-                self.exact and not by_krylov,
-            )
-            covariance = yield from self._covariance(start, also, exact, rough and not self.exact)
-            joint = replace(start, covariance=covariance)
-            if (sqrt_weights := joint.covariance.sqrt_weights) is None:
-                break
-            change = moved(joint, state.linear)
+            if trait.residuals and not self.like:
+                yield from self._weigh(trait)
+        start = JointFit.at(state.trait, picks, state.linear)
+        if start.df is None:
+            return (yield from self._by_pql(start, also, rough))
+        return (yield from self._solved(start, also, self.exact, rough))
+
+    def _solved(
+        self, start: JointFit, also: np.ndarray | None, exact: bool, rough: bool = False
+    ) -> Plan[JointFit]:
+        covariance = yield from self._covariance(start, also, exact, rough and not self.exact)
+        return replace(start, covariance=covariance)
+
+    def _weigh(self, trait: Trait) -> Plan[None]:
+        """Estimate the residual variances again, beside the polygenic term."""
+        state = self._state
+        for turn in range(MAX_LINEARISATIONS):
+            assert trait.residuals
+            state.trait, state.subspace, state.eigen = trait, None, {}
+            start = JointFit.at(trait, Picks.none(trait), trait.null_linear)
+            joint = yield from self._solved(start, None, self.exact)
+            ahead, polygenic, settled = improved(joint, trait.residuals, damping(turn))
+            if settled:
+                state.variances = ahead.variances, polygenic
+                return
+            trait = trait.with_residuals(ahead)
+        raise SisnetError(
+            f"trait {trait.name!r}: its residual variances did not converge beside the polygenic "
+            f"term in {MAX_LINEARISATIONS} steps. Merge the groups that have few samples."
+        )
+
+    def _by_pql(self, start: JointFit, also: np.ndarray | None, rough: bool) -> Plan[JointFit]:
+        """Each step would need its own decomposition, so with many samples only the last has."""
+        trait, state, linear = start.trait, self._state, np.asarray(self._state.linear)
+        exact = self.exact and len(trait.rows) <= KRYLOV_FROM
+        for turn in range(MAX_LINEARISATIONS):
+            joint = yield from self._solved(start, also, exact, rough)
+            change, share = joint.distance_from(linear), damping(turn)
             if trait.response.dispersed and not self.like:
-                family = state.trait.response.rescaled(state.linear, error_variance(joint))
-                shift = np.mean(np.abs(sqrt_weights**2 / family.variances(state.linear) - 1))
-                state.trait, change = trait.weighted_as(family), max(change, shift)
-            state.linear = joint.linear if change < SETTLED else conditional_mode(joint)
+                before = trait.response.variances(linear)
+                family = trait.response.rescaled(linear, error_variance(joint) ** share)
+                shift = np.mean(np.abs(before / family.variances(linear) - 1)) / share
+                trait, change = self.trait.weighted_as(family), max(change, shift)
             if change < SETTLED:
                 break
-        if exact != self.exact:
-            start = JointFit.at(state.trait, picks, state.linear)
-            joint = replace(start, covariance=(yield from self._covariance(start, also, True)))
-        return joint
+            linear = linear + share * (conditional_mode(joint) - linear)
+            start = JointFit.at(trait, start.picks, linear)
+        else:
+            raise unsettled(trait)
+        state.trait, state.linear = trait, joint.linear
+        if exact == self.exact:
+            return joint
+        return (yield from self._solved(JointFit.at(trait, start.picks, joint.linear), also, True))
 
     def _covariance(
         self, start: JointFit, also: np.ndarray | None, exact: bool, rough: bool = False
@@ -123,15 +166,18 @@ class MixedModel(NullModel):
             reml = Reml(coordinates[-len(vectors) :], values, spectrum, start.ridge, start.df)
             return reml.best(MAX_PQL_RATIO if start.df is None else MAX_RATIO_BY_PASSES)
 
-        if self.exact and not state.whole:
+        if self.exact and not (state.whole if sqrt_weights is None else "matrix" in state.whole):
             state.whole = yield from self.kinship.whole(rows, sqrt_weights is None)
             state.n_passes += 1
+        if start.df is None:  # the weights have changed
+            state.subspace, state.eigen = None, {}
         if exact:
-            found = state.whole
-            if sqrt_weights is not None:
-                found = yield from on_worker(decompose, found["matrix"], sqrt_weights)
-            return with_decomposition(start, found).covariance
-        if state.subspace is None or sqrt_weights is not None:
+            if sqrt_weights is None and "vectors" in state.whole:
+                return with_decomposition(start, state.whole).covariance
+            if not state.eigen:
+                state.eigen = yield from on_worker(decompose, state.whole["matrix"], sqrt_weights)
+            return with_decomposition(start, state.eigen).covariance
+        if state.subspace is None:
             times, known = (
                 partial(self.kinship.times, rows),
                 self.like and self.like.covariance.spectrum,
@@ -156,6 +202,16 @@ class MixedModel(NullModel):
     def grm(self) -> tuple[np.ndarray, float]:
         """K, and Z Z' / K, once an exact model from genotypes has been fitted."""
         return self._state.whole["matrix"], float(self._state.whole["scale"])
+
+    def variances(self) -> Variances | None:
+        """A polygenic term takes its part of the lines' variance, or else of the residual ones."""
+        if not (before := self.trait.variances) or not self._state.variances:
+            return before
+        own, polygenic = self._state.variances
+        pairs = zip(before.components, own.tolist(), strict=False)
+        changed = [replace(component, variance=variance) for component, variance in pairs]
+        first = Variance("polygenic", None, len(self.trait.rows), polygenic)
+        return replace(before, components=(first, *changed, *before.components[len(own) :]))
 
     def heritability(self, joint: JointFit) -> Heritability:
         ratio, noise = joint.covariance.ratio, joint.trait.response.noise_variance()

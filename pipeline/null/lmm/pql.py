@@ -11,20 +11,27 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...errors import SisnetError
 from ...solvers.lapack import inverse_root
 from ...traits.trait import Trait
-from ..joint import JointFit, Picks
+from ..joint import SETTLED, JointFit, Picks
 from ..reml import Covariance
 
-MAX_PQL_RATIO, MAX_LINEARISATIONS = 20.0, 8
-SETTLED = 0.05  # the weighted root mean square change of the linear score
+MAX_PQL_RATIO = 20.0
+MAX_LINEARISATIONS, DAMPED_FROM = 60, 8
 
 
-def moved(joint: JointFit, linear: np.ndarray) -> float:
-    """How far the fit is from where it was linearised."""
-    roots = joint.covariance.sqrt_weights
-    assert roots is not None
-    return float(np.linalg.norm(roots * (joint.linear - linear)) / np.linalg.norm(roots))
+def unsettled(trait: Trait) -> SisnetError:
+    return SisnetError(
+        f"trait {trait.name!r}: its mixed model did not converge in {MAX_LINEARISATIONS} steps of "
+        "PQL, so no locus could be trusted. Merge the levels of a covariate in which the trait "
+        "never varies, or fit its values with --family gaussian."
+    )
+
+
+def damping(step: int) -> float:
+    """The share of a step that is taken. A fit that is slow to settle swings to and fro."""
+    return 1.0 if step < DAMPED_FROM else 0.5 if step < 3 * DAMPED_FROM else 0.25
 
 
 def refit(trait: Trait, grm: np.ndarray, linear: np.ndarray, ratio: float) -> JointFit:
@@ -34,7 +41,7 @@ def refit(trait: Trait, grm: np.ndarray, linear: np.ndarray, ratio: float) -> Jo
         ratio += (z'PKPz - tr PK) / z'PKPKPz
     """
     n_rows = len(grm)
-    for _ in range(2 * MAX_LINEARISATIONS):
+    for turn in range(MAX_LINEARISATIONS):
         start = JointFit.at(trait, Picks.none(trait), linear)
         roots = np.asarray(start.covariance.sqrt_weights)
         weighted = grm * np.outer(roots, roots).astype(np.float32)
@@ -50,10 +57,12 @@ def refit(trait: Trait, grm: np.ndarray, linear: np.ndarray, ratio: float) -> Jo
         information = replace(joint, response=genetic).residual
         step = (genetic @ joint.score - trace) / max(information @ information, 1e-12)
         ahead = float(np.clip(ratio + step, 0, min(2 * ratio + 1, MAX_PQL_RATIO)))
-        if moved(joint, linear) < SETTLED and abs(ahead - ratio) < 0.03 * ratio + 1e-3:
-            break
-        linear, ratio = conditional_mode(joint), ahead
-    return joint
+        share = damping(turn)
+        if joint.distance_from(linear) < SETTLED and abs(ahead - ratio) < 0.03 * ratio + 1e-3:
+            return joint
+        linear = linear + share * (conditional_mode(joint) - linear)
+        ratio += share * (ahead - ratio)
+    raise unsettled(trait)
 
 
 def error_variance(joint: JointFit) -> float:
