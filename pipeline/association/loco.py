@@ -38,7 +38,7 @@ class Part(NamedTuple):
 
 def loco_parts(ours: GenomeMap, theirs: GenomeMap) -> list[Part]:
     """`theirs` is the map of the GRM's variants."""
-    n_runs, parts = len(ours.names), []
+    n_runs, parts, theirs = len(ours.names), [], theirs.named_like(ours)
     size = -(-n_runs // (MAX_CHROMOSOMES // 2)) if n_runs > MAX_CHROMOSOMES else 1
     for first in range(0, n_runs, size):
         spans = theirs.spans(ours.names[first : first + size])

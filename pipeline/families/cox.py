@@ -20,11 +20,11 @@ from .base import (
     logit_limits,
     mid_ranks,
 )
+from .events import events_in_words
 from .likelihood import LogLinearFamily
 
 MIN_EVENTS, FEW_EVENTS = 3, 20
 N_GROUPS, MAX_STEPS = 3, 200  # of the survival curves
-_TRUTHS = {"false": 0.0, "f": 0.0, "true": 1.0, "t": 1.0}
 
 
 class Cox(LogLinearFamily):
@@ -48,10 +48,10 @@ class Cox(LogLinearFamily):
         """R's coding shows in the whole table, whichever samples are in use."""
         values, seen = column.values, column.all_values
         if values.dtype == object:
-            values = seen = np.array([_TRUTHS.get(word.casefold(), -1) for word in values])
+            values = seen = events_in_words(column)
         low = int(2 in seen and 0 not in seen)
         if len(wrong := np.flatnonzero((values != low) & (values != low + 1))):
-            levels = [x if isinstance(x, str) else f"{x:g}" for x in np.unique(column.values)]
+            levels = [f"{x:g}" for x in np.unique(values)]
             raise SisnetError(
                 f"{column.place(wrong[0])}: the event {column.name!r} holds {some(levels)}. It "
                 "must be 0 for censored and 1 for an event, or 1 and 2 as in R."

@@ -20,6 +20,7 @@ from ..scoring.alleles import seen
 from ..scoring.locating import known_chromosomes, predictor_table
 from ..scoring.polygenic import Scores
 from ..sources.base import Features, labels
+from ..sources.bgen.reader import Bgen
 from ..sources.chromosomes import UNPLACED, catalog_names
 from ..sources.detect import open_dataset
 
@@ -84,6 +85,7 @@ def export(
             intercept += shift
         else:
             _check_ids(variants, run.input)
+        _check_rsids(variants, run.input)
         files = _plink2(variants, model.counts.samples)
     else:
         if scores.store:
@@ -160,7 +162,12 @@ def _plink2(variants: Features, n_samples: int) -> list[File]:
     for i, text in enumerate(variants["effect_allele"].tolist()):
         if "," in text:
             shares[i] = ",".join(repr(shares[i] * bool(seen(a))) for a in text.split(","))
-    names = (variants[name] for name in ("chrom", "feature", "other_allele", "effect_allele"))
+    ref, alt = variants["other_allele"].copy(), variants["effect_allele"].copy()
+    for i, text in enumerate(ref.tolist()):
+        if (n_alts := text.count(",") + 1) > 1:  # a .traw counts REF
+            ref[i], alt[i] = alt[i], text
+            shares[i] = ",".join([repr((1 - shares[i]) / n_alts)] * n_alts)
+    names = variants["chrom"], variants["feature"], ref, alt
     counted = np.full(len(times), 2 * n_samples)
     return [
         (["ID\tALLELE\tWEIGHT"], [rows["feature"], rows["effect_allele"], rows["coef"]]),
@@ -186,6 +193,22 @@ def _check_ids(variants: Features, trained: Input) -> None:
             f"{trained.location} has several variants named {some(shared)}, and plink2 --score "
             "stops at a repeated id. Remove the others from the cohort to be scored, or export "
             "with --format pgs, or refit after plink2 --set-all-var-ids."
+        )
+
+
+def _check_rsids(variants: Features, trained: Input) -> None:
+    """plink2 names a BGEN file's variants by their rsid alone."""
+    doubtful = np.array([not name.startswith("rs") for name in variants["feature"].tolist()], bool)
+    if "BGEN" not in trained.format or not doubtful.any():
+        return
+    with suppress(SisnetError, OSError):  # the training data need not be at hand
+        data = open_dataset(trained.location, Messages(quiet=True))
+        if isinstance(data, Bgen) and data.n_features == trained.n_features:
+            doubtful = data.lack_rsids(variants["column"])
+    if doubtful.any():
+        Messages().warn(
+            f"{some(variants['feature'][doubtful])} may have no rsid in the BGEN file, and then "
+            f"plink2 calls them '.' and skips them. {_ID_ADVICE}"
         )
 
 
@@ -245,7 +268,7 @@ def _pgs(
         "chr_name": np.where(placed, chrom, ""),
         "chr_position": np.where(placed, rows["pos"].astype(object), ""),
         "effect_allele": rows["effect_allele"],
-        "other_allele": rows["other_allele"],
+        "other_allele": np.array(["" if "," in a else a for a in rows["other_allele"]], object),
         "effect_weight": rows["coef"],
         "allelefrequency_effect": np.where(
             np.repeat(times, times) == 1, (rows["mean"] / 2).astype(object), ""

@@ -8,6 +8,7 @@ from ..errors import SisnetError, count, some
 from ..messages import Messages
 from ..records import VARIANT_FIELDS, Run
 from ..sources.base import Dataset, Features, labels
+from .by_name import described
 from .matching import How, Matches, match
 
 _TALLIED = {
@@ -48,9 +49,12 @@ def locate(
     tally |= {text: found.are(how) for how, text in _TALLIED.items()}
     if counts := [f"{n:,} {how}" for how, mask in tally.items() if (n := mask[used].sum())]:
         messages.note(f"Of the model's {count(int(used.sum()), 'predictor')}: {', '.join(counts)}.")
-    if used.any() and run.input.variants != ("pos" in data.features(np.zeros(1, np.int64))):
+    first = data.features(np.arange(min(data.n_features, 1000)))
+    sides = (ours, run.input.format), (first, data.format)
+    we, they = (np.any(described(side, kind == ".raw")[1] != ".") for side, kind in sides)
+    if used.any() and we != they:
         messages.note(
-            f"{data.location if run.input.variants else 'The training data'} names no alleles, so "
+            f"{data.location if we else 'The training data'} names no alleles, so "
             "they were not checked. The scores are right only if both count the same allele."
         )
     return ours, found

@@ -15,6 +15,7 @@ from ..records import Input
 from ..sources.base import Dataset, Features, join_features, labels
 from ..sources.chromosomes import common_names
 from .alleles import Fit, orient
+from .by_name import described, has_alleles, swap
 from .joins import equal_pairs, look_up, marked, numbered
 
 _ALLELES = ("effect_allele", "other_allele")
@@ -74,23 +75,41 @@ def match(
         return Matches.at(ours["column"])
     if not len(ours["column"]):
         return Matches.at(ours["column"])
-    theirs, their_chromosomes = _candidates(ours, data)
+    ids, *alleles = described(ours, trained.format == ".raw")
+    theirs, their_chromosomes = _candidates(ours, ids, data)
     if all(np.array_equal(values, theirs.get(name, ())) for name, values in ours.items()):
         return Matches.at(ours["column"])
-    if "pos" not in ours or "pos" not in theirs:
-        pairs = _Pairs(ours, theirs, *equal_pairs(*_id_keys(labels(ours), labels(theirs))))
-        return pairs.best([])
+    if not (has_alleles(ours) and (has_alleles(theirs) or names_alleles(data))):
+        return _by_name(ours, (ids, *alleles), theirs, described(theirs, data.format == ".raw"))
     names = common_names({*chromosomes, *ours["chrom"].tolist()}, their_chromosomes)
     return _VariantPairs(ours, theirs, names).resolve(trained.format, data)
 
 
-def _candidates(ours: Features, data: Dataset) -> tuple[Features, set[str]]:
+def names_alleles(data: Dataset) -> bool:
+    return has_alleles(data.features(np.arange(min(data.n_features, 1000))))
+
+
+def _by_name(ours: Features, our: tuple, theirs: Features, their: tuple) -> Matches:
+    """By the whole name, and failing that by the id in it. `our` and `their` are `described`."""
+    i, j = equal_pairs(*_id_keys(labels(ours), labels(theirs)))
+    k, m = equal_pairs(*_id_keys(our[0], their[0]))
+    new = ~marked(i, len(our[0]))[k]
+    pairs = _Pairs(ours, theirs, np.append(i, k[new]), np.append(j, m[new]))
+    alleles = [side[rows] for one, rows in ((our, pairs.i), (their, pairs.j)) for side in one[1:]]
+    turns = np.fromiter(map(swap, *alleles), np.int64, len(pairs.i))
+    pairs.alive, pairs.swapped = turns >= 0, turns > 0
+    found = pairs.best([pairs.swapped])
+    found.how[pairs.of_predictor(turns < 0) & (found.column < 0)] = How.OTHER_ALLELES
+    return found
+
+
+def _candidates(ours: Features, bare_ids: np.ndarray, data: Dataset) -> tuple[Features, set[str]]:
     """The data's records that may match, with their `column`, and all its chromosomes.
 
     Memory follows the model's size, not the data's.
     """
     sift = data.n_features > 2 * len(ours["column"])
-    ids = numbered(labels(ours).tolist() if sift else ())
+    ids = numbered([*labels(ours).tolist(), *bare_ids.tolist()] if sift else ())
     kept: list[Features] = []
     chromosomes: set[str] = set()
     for start, batch in data.feature_batches():
@@ -99,6 +118,8 @@ def _candidates(ours: Features, data: Dataset) -> tuple[Features, set[str]]:
         if sift:
             placed = "pos" in ours and "pos" in batch
             hits = look_up(ids, batch["feature"] if placed else labels(batch)) >= 0
+            if "pos" not in batch:
+                hits |= look_up(ids, described(batch, data.format == ".raw")[0]) >= 0
             hits |= placed and np.isin(batch["pos"], ours["pos"])
             batch = {name: values[hits] for name, values in batch.items()}
         kept.append(batch)
@@ -175,8 +196,9 @@ class _VariantPairs(_Pairs):
         self._check_build(_has(written, Fit.FOREIGN) | other_ref, data.location)
         other_strand, fit = _has(self.how, How.OTHER_STRAND), self.fit
         self.how |= ~self.named * int(How.BY_POSITION) | self.moved * int(How.MOVED)
-        # Where the model counts REF, all the ALT alleles together are just what it needs.
-        self.how |= (_has(fit, Fit.SURPLUS) & ~self.swapped) * int(How.SURPLUS)
+        # Where the model counts REF alone, all the ALT alleles together are just what it needs.
+        apart = _has(fit, Fit.SURPLUS) & (~self.swapped | _has(fit, Fit.PART))
+        self.how |= apart * int(How.SURPLUS)
         inexact = (_has(fit, flag) for flag in (Fit.ONE_SEEN, Fit.PART, Fit.SURPLUS))
         off_strand = other_strand != self.cohort_turned
         found = self.best([self.moved, *inexact, ~self.named, off_strand, self.swapped])

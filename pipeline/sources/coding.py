@@ -1,5 +1,6 @@
 """What a table's or an array's numbers stand for: dosages, and codes for a missing value."""
 
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,26 @@ from ..tables.sentinels import Sentinels
 from .base import Dataset
 
 _GLANCE_VALUES = 1 << 14
+_COUNTED = re.compile(r"(.+)_([ACGT]+|[0-4ABDI*-]|<[^>]+>)(?:\(/(.+)\))?")
+_ENDING = re.compile(r"(?:[_:][ACGT]+)*$")
+
+
+def counted_in_names(names: np.ndarray, raw: bool) -> tuple[np.ndarray, ...] | None:
+    """Ids, counted alleles and other alleles, if the names are a .raw file's: rs1_A or rs1_A(/G).
+
+    Unless it is known to be `raw`, all must look so, and not as 1:100_A_G does, which is an id.
+    """
+    if not len(names) or not (raw or _COUNTED.fullmatch(names[0])):
+        return None
+    found = [_COUNTED.fullmatch(name) for name in names.tolist()]
+    parts = [f.groups(".") if f else (name, ".", ".") for f, name in zip(found, names, strict=True)]
+    ids, counted, other = np.array(parts, object).T
+    if not raw:
+        ending = _ENDING.search(ids[0])
+        paired = ending and len(re.findall("[_:]", ending[0])) == 1
+        if paired or not all(found) or 2 * np.isin(counted, [*"ACGT"]).sum() <= len(ids):
+            return None
+    return ids, counted, other
 
 
 def code_notes(location: str, sentinels: Sentinels, where: str, applied: bool) -> list[str]:

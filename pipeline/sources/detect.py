@@ -42,7 +42,7 @@ def _foreign(name: str, start: str, advice: str, member: str = "") -> Format:
 
 
 _DOSAGES = r"(?: (?:\d(?:\.\d+)?e[-+]\d+|[012](?:\.\d*)?|\.\d+|NA|-9)){3,}+"
-_ALLELES = "(?: {0} {0}| [0.] {0}| {0} [0.])".format("(?:[ACGT]+|[A-Z*-]|<[A-Z:]+>)")
+_ALLELES = "(?: {0} {0}| [0.] {0}| {0} [0.])".format(r"(?:[ACGT]+|[A-Z*-]|<[^\s>]+>)")
 _COUNTS = r"(?:Geneid Chr Start End Strand Length |#\x20Program:featureCounts.*\Z)"
 _HAPMAP = (
     r'(?:.*\n){0,5}?[",]*(?:rs[#.]? \w*al\w+ chr|\w+#? \w*al\w+ chr\w* pos\w* strand assembly)'
@@ -70,8 +70,10 @@ FORMATS = {
     "expression": _text(
         "expression BED", "text.formats:open_expression_bed", r"#?chr\w* \w*start \w*end "
     ),
-    "traw": _text(".traw", "text.formats:open_traw", r"CHR SNP \(C\)M POS COUNTED ALT "),
-    "raw": _text(".raw", "text.tabular:open_text", "#?(FID )?IID PAT MAT SEX PHENOTYPE "),
+    "traw": _text(
+        ".traw", "text.formats:open_traw", r'(?:.*\n){0,5}?"?CHR SNP \S*C\S*M POS COUNTED ALT '
+    ),
+    "raw": _text(".raw", "text.formats:open_raw", "#?(FID )?IID PAT MAT SEX PHENOTYPE "),
     "hapmap": _text("HapMap", "text.hapmap:HapMap", _HAPMAP)._replace(suffix=".hmp.txt"),
     "bimbam": _text(
         "BIMBAM",

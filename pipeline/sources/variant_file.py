@@ -1,5 +1,7 @@
 """A .bim or .pvar file. Only the lines asked for are split, so memory does not grow with it."""
 
+import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -120,12 +122,18 @@ def variant_line(location: str, line: int, chrom: str, name: str, pos: str, *all
             f"{location}, line {line}: the position of {name!r} is {pos!r}, but must be a whole "
             "number with no separators."
         )
-    chrom = "0" if is_missing(chrom) else chrom
-    if chrom.startswith("#"):
-        raise SisnetError(f"{location}, line {line}: {chrom!r} is no chromosome. Write 0 for none.")
-    if chrom.endswith(".0") and chrom[:-2].isdecimal():  # as pandas writes a column with gaps
-        chrom = chrom[:-2]
+    chrom = chromosome(chrom, f"{location}, line {line}")
     return " ".join(["_".join(cell.split()) or "." for cell in (chrom, name, pos, *alleles)]) + "\n"
+
+
+def chromosome(cell: str, place: str) -> str:
+    """pandas writes 1.0 in a column with gaps, and a spreadsheet may write 1.00E+00."""
+    cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
+    if cell.startswith("#") and not is_missing(cell):
+        raise SisnetError(f"{place}: {cell!r} is no chromosome. Write 0 for none.")
+    if re.fullmatch(r"\d+[.,]0+|\d([.,]\d*)?[eE]\+?0\d?", cell):
+        return str(round(float(cell.replace(",", "."))))
+    return "0" if is_missing(cell) else cell
 
 
 def _positions(cells: np.ndarray) -> np.ndarray:

@@ -5,7 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .ids import IdColumns, Samples, candidates, find_ids, has_fractions, is_id_name
+from .ids import (
+    IdColumns,
+    Samples,
+    candidates,
+    find_ids,
+    has_fractions,
+    is_id_name,
+    names_rows,
+    word,
+)
 
 
 def text_cells(values: Any) -> list[str]:
@@ -22,15 +31,25 @@ def _text(value: Any) -> str:
     return "" if text in ("NaT", "<NA>") else text.strip()
 
 
-def index_ids(index: Any) -> Samples | None:
+def index_ids(index: Any, cohort: Samples | None = None) -> Samples | None:
     """A pandas index as sample ids, unless it only numbers the rows, of the whole or its parts."""
     numbered = index.dtype.kind in "iu" and index.name is None
+    levels = [text_cells(index.get_level_values(i)) for i in range(index.nlevels)]
+    words = [word(str(name or "")) for name in index.names]
     if index.dtype.kind in "iu" and len(index) and index[0] == 0:
         values = np.asarray(index)
-        if np.all((np.diff(values) == 1) | (numbered & (values[1:] == 0))):
+        known = not numbered and cohort and 2 * len(cohort.known & {*levels[0]}) > len(index)
+        counts = np.all((np.diff(values) == 1) | (numbered & (values[1:] == 0)))
+        if counts and not (words == ["iid"] or known):
             return None
-    levels = [text_cells(index.get_level_values(i)) for i in range(index.nlevels)]
-    return Samples(levels[-1], levels[0] if len(levels) > 1 else None, numbered)
+
+    def likeliest(i: int) -> tuple:
+        hits = len(cohort.known.intersection(levels[i])) if cohort else 0
+        return words[i] == "iid", words[i] != "fid", hits, names_rows(words[i]), i
+
+    iid = max(range(len(levels)), key=likeliest)
+    fid = words.index("fid") if "fid" in words else 0
+    return Samples(levels[iid], None if fid == iid else levels[fid], numbered)
 
 
 def id_candidates(head: Any) -> list[int]:
@@ -49,8 +68,8 @@ def frame_ids(
 
     `role` is "predictors", "values", or "list" for a frame that needs nothing but ids.
     """
-    index = index_ids(held.index)
-    if (len(names) == 1 and role != "list") or (index and index.fids):
+    index = index_ids(held.index, cohort)
+    if (len(names) == 1 and role != "list") or held.index.nlevels > 1:
         return index, IdColumns()
     columns = {i: text_cells(held.iloc[:, k]) for k, i in enumerate(at)}
     if index is None:

@@ -133,7 +133,8 @@ def _is_title(head: list[Row], width: int, known: Collection[str]) -> bool:
     if len(row) == width and not _names_samples(following) and _names_samples(row):
         return False
     if word(following[0]) in _ID_WORDS and word(row[0]) not in _ID_WORDS:
-        return following[0] not in known and not _only_words(head)
+        units = 2 * len(set(following)) <= len(following) and len(row) == width == _width(head[0])
+        return following[0] not in known and not _only_words(head) and not units
     if len(row) == width - 1:  # unless it is R's short header
         if following[0].isdecimal() or following[0] in known:
             return False

@@ -87,6 +87,11 @@ def is_text(cells: Sequence[str]) -> bool:
     return 2 * sum(map(is_number, filled)) < len(filled)
 
 
+def is_blank(cells: Sequence[str]) -> bool:
+    """Whether a column of ids holds only one stand-in, such as NA or 0."""
+    return len(cells) > 1 == len(set(cells)) and (is_missing(cells[0]) or cells[0] in ("0", "-9"))
+
+
 def _is_distinct(cells: Sequence[str]) -> bool:
     return len(set(cells)) >= 0.9 * len(cells)
 
@@ -122,6 +127,9 @@ def find_ids(
     plink_style = fid is not None or iid is not None
     if [name.upper() for name in names[:2]] == ["ID_1", "ID_2"]:
         fid, iid = 0, 1
+    blank = fid is not None and iid is not None and is_blank(columns[iid])
+    if blank and iid is not None and not (cohort and columns[iid][0] in cohort.known):
+        return IdColumns(fid, None, (iid,), plink_style)
     counters = list(takewhile(lambda i: _is_counter(names, columns, i), range(2)))
     if iid is None:
         rest = {i: cells for i, cells in columns.items() if i != fid and i not in counters}

@@ -17,7 +17,7 @@ MAX_LINE = 1 << 30
 _HEAD_LINES, _HEAD_CHARACTERS = 40, 1 << 22
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _ID_HEADER = re.compile(r"# ?([FI]ID\b|(ID|sample_?ID)[\t,;])", re.IGNORECASE)
-_COMMENT = re.compile(r"##|# |!(series|sample)_", re.IGNORECASE)  # the last are GEO's
+_COMMENT = re.compile(r"##|# |```|!(series|sample)_", re.IGNORECASE)  # the last are GEO's
 _PADDING = " \t\r\n\xa0\ufeff\u200b\u202f\x1a"
 _LONGEST_CELL = 1 << 24  # featureCounts lists all of a gene's exons in one
 
@@ -93,7 +93,7 @@ class Rows:
                     self.messages.note(f"{self.location}: not UTF-8, so read as Windows-1252.")
                     line = _UNDECODED.sub(_as_windows_1252, line)
                 self.ends_mid_line = line[-1] != "\n"
-                yield _uncommented(line) if line[0] in "#!" else line
+                yield _uncommented(line) if line[0] in "#!`" else line
         except UnicodeError:
             raise SisnetError(
                 f"{self.location}: its {encoding} text is cut short or damaged. Save it again."

@@ -279,7 +279,7 @@ STEPS = np.arange(40.0)
         ({"y": STEPS - 1, "event": STEPS % 2}, "row 0: .* is -1, and a time cannot be negative"),
         ({"y": [f"2020-03-{i % 28 + 1:02}" for i in range(40)], "event": STEPS % 2}, "not a time"),
         ({"event": STEPS % 3}, "row 2: the event .* must be 0 for censored and 1 for an event"),
-        ({"event": ["dead", "alive"] * 20}, "holds 'alive', 'dead'"),
+        ({"event": ["gone", "alive"] * 20}, "holds 'alive', 'gone'"),
         ({"event": 0 * STEPS}, "no event among 40 samples"),
         ({"event": np.nan * STEPS}, "too few samples: 0 samples"),
         ({"y": STEPS.clip(0, 35), "event": STEPS >= 35}, "all its events at the last time, 35"),

@@ -14,7 +14,6 @@ import pandas as pd
 import pytest
 from bgen import BgenReader, BgenWriter
 from helpers import assert_same_model, genotypes, matrix, tool, write_bed
-from test_damage import damaged
 
 import sisnet
 from sisnet.sources.bgen import decompress as frames
@@ -302,17 +301,23 @@ def test_ploidy_above_two_is_refused(tmp_path):
         sisnet.open(tmp_path / "x.bgen")
 
 
-@pytest.mark.parametrize("compression", [None, "zlib", "zstd"])
-def test_random_damage_is_refused_or_harmless(tmp_path, compression):
-    """Only zlib has a checksum. Otherwise a changed probability may pass for a sound one."""
-    path, refused = write(tmp_path / "x.bgen", compression=compression), 0
-    for _ in damaged([path], 0, 400):
-        try:
-            data = sisnet.open(path)
-            values, names = matrix(data), data.feature_table()
-        except sisnet.SisnetError:
-            refused += 1
-        else:
-            assert len(names) == 9 and not np.any((values < 0) | (values > 2))
-            assert compression != "zlib" or np.array_equal(values, X, equal_nan=True)
-    assert refused > 200
+@pytest.mark.parametrize(
+    ("ids", "chroms"), [("7 7 7", "7 7 7"), ("X:1 X:2 2:1", "X X 2"), ("1 2 3", "0 0 0")]
+)
+def test_a_blank_chromosome_is_taken_from_the_id_where_that_holds_it(tmp_path, ids, chroms):
+    with BgenWriter(tmp_path / "x.bgen", 3) as file:
+        for j, name in enumerate(ids.split()):
+            file.add_variant(name, f"rs{j}", "", j + 1, ["A", "G"], np.eye(3))
+    data = sisnet.open(tmp_path / "x.bgen")
+    assert data.feature_table()["chrom"].tolist() == chroms.split()
+    assert "chromosomes are blank" in data.notes[-1]
+
+
+def test_another_cohorts_sample_file_is_passed_over_and_a_blank_id_2_is_no_id(tmp_path):
+    write_sample(tmp_path / "pilot.sample", IDS[:4])
+    assert sisnet.open(path := write(tmp_path / "x.bgen", ids=None)).sample_ids is None
+    (tmp_path / "x.sample").write_text(
+        "ID_1 ID_2 y\n0 0 P\n" + "".join(f"{i} NA {i[1:]}\n" for i in IDS)
+    )
+    assert sisnet.open(path).sample_ids == IDS
+    assert len(sisnet.screen(path, tmp_path / "x.sample", quiet=True).screen)

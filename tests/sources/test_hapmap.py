@@ -126,3 +126,15 @@ def test_a_copy_of_a_cohort_gives_its_model_and_its_scores(cohort, fitted, tmp_p
     for model, other in (result, bed), (fitted, data):
         found = model.predict(other, quiet=True)
         np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_three_alleles_in_another_order_score_alike(tmp_path):
+    pairs = np.random.default_rng(0).choice([*"AGT"], (60, 2), p=[0.45, 0.35, 0.2])
+    head, calls = " ".join(f"s{i}" for i in range(60)), " ".join(map("".join, pairs))
+    first, *others = (
+        opened(tmp_path, f"{HEADER} {head}\nv {order} 1 5 {FILLER} {calls}\n", f"{i}.hmp.txt")
+        for i, order in enumerate(["A/G/T", "G/A/T", "T/G/A"])
+    )
+    result = sisnet.fit(first, (pairs != "A").sum(axis=1) + np.cos(np.arange(60)) / 9, quiet=True)
+    for other in others:
+        np.testing.assert_allclose(result.predict(other), result.predict(first), atol=1e-6)

@@ -296,3 +296,31 @@ def test_one_alt_s_share_is_read_from_ds_as_the_sum_is(tmp_path, declared, calls
     path = tmp_path / "x.vcf"
     path.write_text(path.read_text().replace("\tG\t", "\tG,T\t"))
     assert list(alt_shares(sisnet.open(path, quiet=True), [0], [[1]])[0]) == [0.75, 0.75, 0]
+
+
+def test_an_attribute_in_numbers_is_no_sample_of_featurecounts(tmp_path):
+    (tmp_path / "x").write_text(
+        '# Program:featureCounts v2.0.3; Command:"featureCounts" "--extraAttributes" "level"\n'
+        "Geneid\tChr\tStart\tEnd\tStrand\tLength\tlevel\ta\tb\nG\t1\t1\t9\t+\t9\t2\t5\t7\n"
+    )
+    assert sisnet.open(tmp_path / "x", quiet=True).sample_ids == ["a", "b"]
+
+
+def test_a_raw_file_is_scored_by_the_allele_in_its_names(tmp_path):
+    calls = genotypes(1, 200, 12, missing=0.02)
+    y, ids = np.nansum(calls[:, :3], axis=1) + np.cos(np.arange(200)), [f"s{i}" for i in range(200)]
+
+    def raw(name, values, allele):
+        pedigree = pd.DataFrame({"IID": ids, "PAT": 0, "MAT": 0, "SEX": 0, "PHENOTYPE": -9})
+        table = pedigree.join(pd.DataFrame(values).add_prefix("v").add_suffix(allele))
+        table.to_csv(tmp_path / name, sep=" ", index=False, na_rep="NA")
+        return tmp_path / name
+
+    forms = [raw("a.raw", calls, "_A"), raw("g.raw", 2 - calls, "_G(/A)")]
+    forms += [write_bed(tmp_path / "c", calls), sisnet.convert(forms[1], tmp_path / "g.zarr")]
+    for trained in forms:
+        result = sisnet.fit(trained, y, quiet=True)
+        first, *others = (result.predict(new, quiet=True) for new in forms)
+        np.testing.assert_allclose(others, [first] * 3, atol=1e-6)
+    with pytest.raises(sisnet.SisnetError, match="absent"):
+        result.predict(raw("t.raw", calls, "_T"), quiet=True)

@@ -262,3 +262,22 @@ def test_a_frame_whose_ids_have_any_name():
     np.testing.assert_array_equal(joined(shuffled.reset_index(drop=True), samples), Y)
     with pytest.raises(sisnet.SisnetError, match="may be a rank"):
         joined(pd.DataFrame({"ring": ORDER + 1, "y": Y}))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(1001, 1001 + N),
+        pd.RangeIndex(N, name="IID"),
+        pd.RangeIndex(100, 100 + 5 * N, 5, name="animal"),
+        pd.MultiIndex.from_arrays([range(7, 7 + N), ["f"] * N], names=["IID", "FID"]),
+        pd.MultiIndex.from_arrays([range(7, 7 + N), ["b"] * N], names=["sample", "batch"]),
+    ],
+)
+def test_parquet_keeps_the_ids_of_any_pandas_index(tmp_path, index):
+    pd.DataFrame(G, index).add_prefix("g").to_parquet(tmp_path / "x.parquet")
+    pd.DataFrame({"y": Y}, index)[::-1].to_parquet(tmp_path / "y.parquet")
+    data = sisnet.open(tmp_path / "x.parquet", quiet=True)
+    assert data.sample_ids == list(map(str, index.get_level_values(0)))
+    found, right = (sisnet.screen(data, y, quiet=True).screen for y in (tmp_path / "y.parquet", Y))
+    pd.testing.assert_frame_equal(found, right)

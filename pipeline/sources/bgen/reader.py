@@ -6,6 +6,7 @@ makes the dosages, all without the GIL. The package is the tests' writer and ora
 """
 
 import os
+import re
 import sqlite3
 import struct
 from collections.abc import Iterator, Sequence
@@ -19,7 +20,7 @@ import numpy as np
 from ...errors import SisnetError, install_advice
 from ...files import read_range, size_of
 from ...screening.block import Block
-from ..base import Calls, Dataset, Features, join_features
+from ..base import Calls, Dataset, Features
 from ..scratch import Scratch
 from . import decompress as frames
 from . import kernels
@@ -30,6 +31,7 @@ _MARK_BYTES = 1 << 17  # an offset is kept for about so many bytes of the file
 _BATCH_BYTES = 1 << 20  # decompressed at a time, so that the kernel finds them in the cache
 _PIECE_BYTES = 1 << 22
 _MAX_NAME_BYTES = 1 << 26
+_CHROMOSOME = re.compile(r"((?:chr)?(?:\d\d?|X|Y|XY|MT))(:\d.*)?")
 _FAULTS = {
     kernels.MALFORMED: "does not fit its own header",
     kernels.ABOVE_ONE: "has probabilities that add up to more than 1",
@@ -40,6 +42,7 @@ class Bgen(Dataset):
     """Counts the alleles after the first, as plink2 does with ref-first."""
 
     format = "BGEN"
+    chrom_in_id = False
 
     def __init__(self, location: str, scratch: Scratch, sample_files: Sequence[str]) -> None:
         self.location, self.size = location, size_of(location)
@@ -77,6 +80,15 @@ class Bgen(Dataset):
         if self.compression == frames.ZLIB and not find_spec("deflate"):
             self.notes.append(f"libdeflate reads BGEN faster. {install_advice('bgen')}")
         self.read(0, 1)
+        ids, _, chroms = _fields(
+            self._step(self._stored(0, min(n_variants, 2))[0], 2)[1].tobytes()
+        ).T[:3]
+        if all(chrom in (".", "NA") for chrom in chroms):
+            # UK Biobank's haplotypes have it as each variant's id. Ids that count are no such.
+            named = [_CHROMOSOME.fullmatch(name) for name in ids]
+            self.chrom_in_id = all(named) and (len(set(ids)) == 1 or ":" in ids[0])
+            how = "taken from the variants' ids" if self.chrom_in_id else "unknown, and given as 0"
+            self.notes.append(f"{location}: its chromosomes are blank, so they are {how}.")
 
     def _damaged(self, what: str) -> SisnetError:
         return SisnetError(f"{self.location}: it is cut short or damaged: {what}. Copy it again.")
@@ -186,30 +198,43 @@ class Bgen(Dataset):
             others = np.vstack([self._dosages(np.array([column]), alt) for alt in alts])
             yield np.zeros((self.n_samples, 1)), 2 - others.T
 
-    def read_features(self, columns: np.ndarray) -> Features:
-        parts = []
+    def _cells(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each variant's id, rsid, chromosome, first allele and others; and its position."""
+        texts, positions = [], []
         for run in np.split(columns, np.flatnonzero(np.diff(columns // self.stride) > 1) + 1):
             mark = int(run[0]) // self.stride
             pieces = self._walk(int(self.marks[mark]), mark * self.stride, int(run[-1]) + 1)
-            _, tables, texts = zip(*pieces, strict=True)
+            _, tables, raw = zip(*pieces, strict=True)
             rows = run - mark * self.stride
-            cells = b"".join(texts).decode(errors="replace").split("\n")[:-1]
-            positions = np.concatenate(tables)[rows, POSITION]
-            parts.append(_features(np.array(cells, object).reshape(-1, 5)[rows], positions))
-        return join_features(parts)
+            texts.append(_fields(b"".join(raw))[rows])
+            positions.append(np.concatenate(tables)[rows, POSITION])
+        return np.concatenate(texts), np.concatenate(positions)
+
+    def lack_rsids(self, columns: np.ndarray) -> np.ndarray:
+        return self._cells(columns)[0][:, 1] == "."
+
+    def read_features(self, columns: np.ndarray) -> Features:
+        """A variant is named by its rsid, or without one by its other id."""
+        cells, positions = self._cells(columns)
+        other_id, rsid, chrom, first, rest = cells.T
+        blank = (chrom == ".") | (chrom == "NA")
+        chrom[blank] = "0"
+        for i in np.flatnonzero(blank) if self.chrom_in_id else ():
+            if found := _CHROMOSOME.fullmatch(other_id[i]):
+                chrom[i], other_id[i] = found[1], other_id[i] if found[2] else "."
+        return {
+            "feature": np.where(rsid == ".", other_id, rsid),
+            "chrom": chrom,
+            "pos": positions,
+            "effect_allele": rest,
+            "other_allele": first,
+        }
 
 
-def _features(cells: np.ndarray, positions: np.ndarray) -> Features:
-    """A variant is named by its rsid, or without one by its other id."""
+def _fields(text: bytes) -> np.ndarray:
+    cells = np.array(text.decode(errors="replace").split("\n")[:-1], object).reshape(-1, 5)
     cells[cells == ""] = "."
-    other_id, rsid, chrom, first, rest = cells.T
-    return {
-        "feature": np.where(rsid == ".", other_id, rsid),
-        "chrom": np.where((chrom == ".") | (chrom == "NA"), "0", chrom),
-        "pos": positions,
-        "effect_allele": rest,
-        "other_allele": first,
-    }
+    return cells
 
 
 def _read_index(location: str) -> np.ndarray:

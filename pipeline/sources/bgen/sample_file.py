@@ -4,13 +4,14 @@ import glob
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import chain, islice
 from weakref import WeakKeyDictionary
 
 from ...errors import SisnetError, count, some
 from ...messages import Messages
 from ...tables.header import fitted
-from ...tables.ids import word
+from ...tables.ids import is_blank, word
 from ...tables.join import keys
 from ...tables.rows import Row, Rows
 from ...tables.table import Samples, Table
@@ -48,7 +49,7 @@ def read_sample_file(location: str, messages: Messages) -> Table:
         lines.append(line)
         for i, column in held.items():
             column.append(cells[i])
-    samples = Samples(held[1], held[0]) if paired else Samples(held[0])
+    samples = Samples(held[1], held[0]) if paired and not is_blank(held[1]) else Samples(held[0])
     labels, columns = [names[i] for i in traits], [held[i] for i in traits]
     return Table(location, samples, labels, columns, lines, True, rows.separator)
 
@@ -62,11 +63,14 @@ def samples_of(
     """
     own = Samples(inside) if inside and not all(map(_ANONYMOUS.fullmatch, inside)) else None
     paths = _candidates(data.location, named, search=own is None)
+    tied = any(path in named or _is_tied(data.location, path) for path in paths)
+    if not tied:  # the folder may hold other cohorts' files
+        paths = [path for path in paths if _lists(path, data.n_samples, messages)]
     if not paths:
         if own is None:
             data.notes.append(
-                f"{data.location} holds no sample ids, and no .sample file lies beside it. To use "
-                "one, name it among the inputs."
+                f"{data.location} holds no sample ids, and no .sample file of its size lies beside "
+                "it. To use one, name it among the inputs."
             )
         return own, None
     table = _choose(data, [_read_once(path, messages) for path in paths])
@@ -87,22 +91,30 @@ def _read_once(location: str, messages: Messages) -> Table:
     return tables[key]
 
 
+def _lists(location: str, n_samples: int, messages: Messages) -> bool:
+    with suppress(SisnetError):
+        return len(_read_once(location, messages)) == n_samples
+    return False
+
+
+def _is_tied(location: str, path: str) -> bool:
+    """UK Biobank adds the number of samples to the name."""
+    pattern = rf"{re.escape(location.removesuffix('.bgen'))}_s\d+\.sample(\.gz)?"
+    return path in _namesakes(location) or bool(re.fullmatch(pattern, path))
+
+
 def _namesakes(location: str) -> list[str]:
     stems = location.removesuffix(".bgen"), location
     return [f"{stem}.sample{packing}" for stem in stems for packing in ("", ".gz")]
 
 
 def _candidates(location: str, named: Sequence[str], search: bool) -> list[str]:
-    """Of those named, or else of its folder's, the ones whose names are most like the file's.
-
-    UK Biobank adds the number of samples to the name, or has one file for all autosomes.
-    """
+    """Of those named, or else of its folder's, the ones whose names are most like the file's."""
     if not named and not search:
         return list(filter(os.path.isfile, _namesakes(location)))[:1]
     pattern = os.path.join(glob.escape(os.path.dirname(location)), "*.sample")
     paths = list(named) or sorted(glob.glob(pattern) + glob.glob(f"{pattern}.gz"))
-    stem = re.escape(location.removesuffix(".bgen"))
-    alike = [path for path in paths if re.fullmatch(rf"{stem}_s\d+\.sample(\.gz)?", path)]
+    alike = [path for path in paths if _is_tied(location, path)]
     return [path for path in _namesakes(location) if path in paths][:1] or alike or paths
 
 

@@ -119,8 +119,10 @@ def _read_file(
     head += islice(stream, 60)
     width = max(i + 1 for row in head[-3:] for i, cell in enumerate(row.cells) if cell)
     n_above = next((k for k, row in enumerate(head[:6]) if any(map(is_number, row.cells))), 0)
-    header = [word(cell) for cell in head[n_above - 1].cells] if n_above else []
+    above = [[word(cell) for cell in row.cells] for row in head[:n_above]]
+    header = next(filter(_by_names, above), above[-1] if above else [])
     header = [""] * (len(header) == width - 1) + header
+    width = max([width, *(i + 1 for i, name in enumerate(header) if name)])
     columns = _by_names(header) or _by_cells([row.cells[:width] for row in head[n_above:]], header)
     if not columns:
         return None
@@ -132,10 +134,11 @@ def _by_names(header: list[str]) -> _Columns | None:
     def at(*options: str) -> tuple[int, ...]:
         return tuple(header.index(name) for name in options if name in header)[:1]
 
-    ids = [at(f"fid{k}", "fid") + at(f"iid{k}", f"id{k}") for k in (1, 2)]
-    if not (at("iid1", "id1") and at("iid2", "id2") and (value := at(*_OWN))):
+    one, other = (at(f"iid{k}", f"id{k}", f"var{k}") for k in (1, 2))
+    if not (one and other and (value := at(*_OWN, "value"))):
         return None
-    return _Columns(ids[0], ids[1], value[0], _OWN[header[value[0]]])
+    left, right = at("fid1", "fid") + one, at("fid2", "fid") + other
+    return _Columns(left, right, value[0], _OWN.get(header[value[0]]))
 
 
 def _by_cells(rows: list[list[str]], header: list[str]) -> _Columns | None:

@@ -66,10 +66,10 @@ def read_square(rows: Rows, size: int | None = None, own: float | None = None) -
             return None
     # The names stand before the numbers. Names that are numbers show only in the shape.
     worded = (i + 1 for row in head for i, cell in enumerate(row.cells[:2]) if _is_word(cell))
-    n_labels, reader = max(worded, default=0), NumberReader(rows.separator)
+    n_labels, reader = 0 if header else max(worded, default=0), NumberReader(rows.separator)
     leading, numbers, last = list[list[str]](), list[np.ndarray](), list[list[str]]()
     for line, cells in above_totals(chain(head, stream), (), rows):
-        leading.append(cells[:2])
+        leading.append([*cells, ""][:2])
         last = [*last[-1:], cells]
         numbers.append(reader.read(cells[n_labels:], partial(_place, rows, line, n_labels)))
     reader.finish()
@@ -83,6 +83,7 @@ def read_square(rows: Rows, size: int | None = None, own: float | None = None) -
     if (
         not (triangle or len(set(widths.tolist())) == 1)
         or not 0 <= extra <= 2 - n_labels
+        or n + lacking < 2
         or size not in (None, n + lacking)
         or any(map(has_fractions, columns))
     ):
@@ -133,6 +134,8 @@ def _is_word(cell: str) -> bool:
 
 def _is_header(head: list[Row]) -> bool:
     row, below = head[0].cells, [other.cells for other in head[1:]]
+    if 2 * sum(has_fractions([cell]) for cell in row[:200]) > len(row[:200]):
+        return False
     if not row[0] or is_id_name(row[0]) or (len(row) > 1 and _is_word(row[-1])):
         return True
     if [cells[0] for cells in below] in (row[: len(below)], row[1 : len(below) + 1]):
@@ -142,7 +145,7 @@ def _is_header(head: list[Row]) -> bool:
 
 def _are_values(rows: list[Row]) -> bool:
     """Whether the first column holds no ids."""
-    return has_fractions([row.cells[0] for row in rows])
+    return 2 * sum(has_fractions(row.cells[:1]) for row in rows) > len(rows)
 
 
 def _named(columns: Sequence[str]) -> Samples | None:
@@ -168,7 +171,7 @@ def labelled_matrix(data: Dataset) -> Matrix | None:
     values = data.read(0, data.n_features).values().astype(float)
     if order is None:
         samples = samples or _named(names)
-    elif np.all(order >= 0):
+    elif np.array_equal(np.sort(order), np.arange(len(order))):
         values = values[order]
     elif not np.allclose(values, values.T):
         return None
@@ -188,8 +191,10 @@ def _same_samples(samples: Samples, names: list[str]) -> np.ndarray:
     def as_r(name: str) -> str:
         return re.sub(r"\W", ".", name if name[:1].isalpha() else f"X{name}")
 
-    place = {name: i for i, name in enumerate(names)}
-    order = np.array([place.get(name, place.get(as_r(name), -1)) for name in samples.iids])
+    place = {name.casefold(): i for i, name in enumerate(names)}
+    place |= {name: i for i, name in enumerate(names)}
+    forms = ((name, as_r(name), name.casefold()) for name in samples.iids)
+    order = np.array([next((place[k] for k in keys if k in place), -1) for keys in forms])
     if samples.numbered and counts_rows(samples.iids) and order.max() < 0:
         return np.arange(len(order))  # the rows are only numbered
     return order

@@ -1,11 +1,12 @@
 """Text formats that fix their own layout: most have a predictor to a row, after annotations."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice, takewhile
 from operator import itemgetter
 
 from ...errors import SisnetError, count, some
-from ...files import is_url, read_range, size_of
+from ...files import is_url, open_binary, read_range, size_of
 from ...tables.header import Layout, fitted, split_header
 from ...tables.ids import Samples, is_id_name, is_text
 from ...tables.numbers import is_number
@@ -44,8 +45,13 @@ def open_counts(location: str, scratch: Scratch) -> Dataset:
     """Six columns describe a gene or an exon, and --extraAttributes adds more."""
     layout = split_header(Rows(location, scratch.messages))
     names, cells = layout.names or [], layout.first_cells
+    with open_binary(location) as file:
+        command = file.readline(1 << 20).decode(errors="replace")
+    asked = re.search(r'--extraAttributes["=\s]+([^"\s]+)', command)
+    attributes = re.split("[,;]", asked[1]) if asked else []
     extra = (
-        is_annotation(names[i]) or not any(map(is_number, cells(i))) for i in range(6, len(names))
+        is_annotation(names[i]) or names[i] in attributes or not any(map(is_number, cells(i)))
+        for i in range(6, len(names))
     )
     first = 6 + sum(takewhile(bool, extra))
     data = read_table(layout, scratch, True, "featureCounts", (0, first))
@@ -94,9 +100,16 @@ def open_gct(location: str, scratch: Scratch) -> Dataset:
     return spool
 
 
+def open_raw(location: str, scratch: Scratch) -> Dataset:
+    """PLINK's pedigree, and then a column a variant, named with the allele that it counts."""
+    return read_table(split_header(Rows(location, scratch.messages)), scratch, False, ".raw")
+
+
 def open_traw(location: str, scratch: Scratch) -> Dataset:
     """CHR SNP (C)M POS COUNTED ALT, and then a column for each FID_IID."""
     layout = split_header(Rows(location, scratch.messages))
+    while layout.names and layout.names[0].upper() != "CHR" and layout.head:  # under group names
+        layout = layout._replace(names=next(layout.rows).cells, head=layout.head[1:])
     names = (layout.names or [])[6:]
     rows, fields = layout.source, itemgetter(0, 1, 3, 4, 5)
     spool = _variants(rows, layout.rows, names, fields, scratch, ".traw")

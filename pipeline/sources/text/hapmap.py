@@ -134,6 +134,7 @@ class _Table:
             ) from None
 
     def codes(self, variants: IO[str], remarks: Counter[str]) -> Iterator[np.ndarray]:
+        row = Row(0, [])
         for row in self.rows:
             site, (name, _, chrom, pos) = self.site(row), row.cells[:4]
             if is_missing(pos):
@@ -147,6 +148,8 @@ class _Table:
             variants.write(variant_line(self.location, row.line, chrom, name, pos, *alleles))
             codes = bytes(map(site.codes.__getitem__, row.cells[self.first :]))
             yield np.frombuffer(codes, np.uint8)
+        if calls := row.cells[self.first :]:
+            self.source.refuse_cut_cell(calls[-1], calls[:-1])
 
 
 @lru_cache(maxsize=4096)

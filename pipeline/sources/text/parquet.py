@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import SisnetError, refusing, require, some
-from ...tables.frames import text_cells
-from ...tables.ids import Samples, is_id_name
+from ...tables.frames import index_ids, text_cells
+from ...tables.ids import IdColumns, Samples, is_id_name
 from ..base import Dataset, check_shape
 from ..scratch import Scratch
 from .predictor_columns import check_ids, id_columns, value_columns
@@ -29,22 +29,39 @@ def _read(arrow: Any, file: Any, location: str, scratch: Scratch, transpose: boo
     words = {field.name for field in schema if not any(kind(field.type) for kind in kinds)}
     saved = (schema.pandas_metadata or {}).get("index_columns", [])
     index = [name for name in saved if isinstance(name, str)]
+    # An index of evenly spaced numbers is saved as a range, and not as a column.
+    ranges = {
+        str(one["name"] or "__index_level_0__"): range(one["start"], one["stop"], one["step"])
+        for one in saved
+        if isinstance(one, dict) and (one["name"] or (one["start"], one["step"]) != (0, 1))
+    }
+    ranges = {k: one for k, one in ranges.items() if len(one) == n_rows and k not in schema.names}
     # A saved pandas index comes first, as in a CSV file.
+    index += ranges
     stored = [*index, *(name for name in schema.names if name not in index)]
     header = ["" if name.startswith("__index_level_") else name for name in stored]
 
     @cache
     def cells(i: int) -> list[str]:
+        if stored[i] in ranges:
+            return text_cells(ranges[stored[i]])
         return text_cells(file.read([stored[i]]).column(stored[i]).to_pylist())
 
-    near = list(dict.fromkeys([*stored[:50], *stored[-1:]]))
+    near = [name for name in dict.fromkeys([*stored[:50], *stored[-1:]]) if name not in ranges]
     head = next(file.iter_batches(40, columns=near))
 
     def first_cells(i: int) -> list[str]:
         name = stored[i]
         return text_cells(head.column(name).to_pylist()) if name in near else cells(i)[:40]
 
-    ids = id_columns(location, header, first_cells)
+    if len(index) > 1:
+        levels = index_ids(file.read([], use_pandas_metadata=True).to_pandas().index)
+        at = {tuple(cells(i)): i for i in range(len(index))}
+        assert levels is not None
+        fid = at.get(tuple(levels.fids or ()))
+        ids = IdColumns(at.get(tuple(levels.iids), len(index) - 1), fid, plink_style=True)
+    else:
+        ids = id_columns(location, header, first_cells)
     if ids.iid == 0 and not index and stored[0] not in words and not is_id_name(stored[0]):
         # Text ids that are written in digits.
         ids = ids._replace(iid=next((i for i, name in enumerate(stored) if name in words), 0))

@@ -6,7 +6,7 @@ from ...errors import SisnetError, some
 from ...tables.ids import IdColumns, candidates, find_ids, word
 from ...tables.numbers import is_missing, is_number
 
-_PEDIGREE = ["PAT", "MAT", "SEX"]  # and then the phenotype, as in plink --export A
+_PEDIGREE = {"PAT", "MAT", "SEX"}  # and then the phenotype, as in plink --export A
 _ANNOTATIONS = frozenset(
     {"chr", "chrom", "chromosome", "start", "end", "stop", "strand", "length", "width", "cm"}
     | {"pos", "position", "bp", "ref", "alt", "alleles", "description", "gweight", "maf"}
@@ -56,11 +56,11 @@ def value_columns(
 ) -> list[int]:
     """Without PLINK's pedigree, or annotations such as a gene's symbol."""
     used = ids.others(len(names))
-    if [names[i] for i in used[:3]] == _PEDIGREE:
-        n_columns = 3 + (len(used) > 3 and names[used[3]].startswith("PHENO"))
-        pedigree = ", ".join(names[i] for i in used[:n_columns])
-        note(f"{location}: {pedigree} are not used as predictors.")
-        return used[n_columns:]
+    ends = {names[i].upper(): i for i in used[-4:] + used[:4]}
+    if ends.keys() >= _PEDIGREE:
+        taken = sorted(i for name, i in ends.items() if name in _PEDIGREE or name[:5] == "PHENO")
+        note(f"{location}: {', '.join(names[i] for i in taken)} are not used as predictors.")
+        return [i for i in used if i not in taken]
 
     def describes(i: int) -> bool:
         filled = [cell for cell in cells(i) if not is_missing(cell)]
