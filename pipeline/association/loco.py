@@ -12,6 +12,7 @@ import numpy as np
 from xxhash import xxh3_64_hexdigest
 
 from ..engine.plan import Gathered, Plan, Step, ask
+from ..errors import SisnetError
 from ..null.joint import JointFit, Picks
 from ..null.lmm.grm import GenotypeGRM, GrmVariants, MatrixGRM, add_outer, decompose
 from ..null.lmm.model import MixedModel, with_decomposition
@@ -153,7 +154,14 @@ def _by_refits(
     """
     found: list[Tested] = []
     for null, start, stop in models:
-        own = replace(tester, joint=(yield from null.fit(none := Picks.none(null.trait))))
+        try:
+            own = replace(tester, joint=(yield from null.fit(none := Picks.none(null.trait))))
+        except SisnetError:
+            if not (isinstance(kinship := null.kinship, GenotypeGRM) and len(kinship.left_out)):
+                raise
+            # The filters have left no other chromosome.
+            null = replace(null, kinship=kinship.without(kinship.left_out[:0]))
+            own = replace(tester, joint=(yield from null.fit(none)))
         if not null.exact:
             rough = replace(own, query=null.query_given(own.joint, False), emits=False)
             rough = replace(rough, joint=own.joint.plain(), precise=False)
