@@ -18,6 +18,8 @@ from xxhash import xxh3_64_hexdigest
 from ._version import __version__
 from .association.marginal import marginal_tests
 from .association.spool import Spool
+from .checks.study import Study
+from .checks.survey import survey
 from .engine.engine import Engine
 from .errors import SisnetError
 from .families import family_named
@@ -88,7 +90,9 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         saved = output.resume(_identity(cohort, choices)) if output else None
         engine = Engine(data, runner_for(request.client), messages, saved)
         weights, solving = WeightStore(output.pieces / NAME if output else None), task != "screen"
-        batch = Batch(engine, cohort.names, cohort.trait, options, solving, kinship, weights)
+        for_prediction = options.criterion == "cv"
+        study = Study(cohort.trait, engine.run(survey(data)), data.sample_ids, for_prediction)
+        batch = Batch(engine, cohort.names, study.trait, options, solving, kinship, weights)
         report = bool(output) and (task != "screen" if request.report is None else request.report)
         spool = Spool(engine.saved, data.n_features) if all_stats else None
         models = tuple(batch.run(Task(task, data, settings, groups, spool=spool)))

@@ -200,6 +200,10 @@ class Family(ABC):
         equal = np.ptp(weights) <= 1e-9 * weights.max()
         return replace(self, weights=None if equal else weights / weights.mean())
 
+    def errors(self, null: NullFit) -> np.ndarray | None:
+        """The null fit's residuals, scaled to one variance, if the family supposes such a thing."""
+        return None
+
     def root_weights(self) -> np.ndarray | float:
         return 1.0 if self.weights is None else np.sqrt(self.weights)
 

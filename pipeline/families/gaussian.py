@@ -40,8 +40,11 @@ class Gaussian(Family):
     def residual(self, linear: np.ndarray) -> np.ndarray:
         return self.y - linear if self.weights is None else self.weights * (self.y - linear)
 
+    def errors(self, null: NullFit) -> np.ndarray:
+        return null.residual / self.root_weights()
+
     def cautions(self, null: NullFit) -> list[str]:
-        z = null.residual / self.root_weights()
+        z = self.errors(null)
         z /= z.std()
         skewness, kurtosis = np.mean(z**3), np.mean(z**4) - 3
         if looks_normal(z) or (abs(skewness) < SKEWED and kurtosis < HEAVY_TAILED):
@@ -92,7 +95,7 @@ class Gaussian(Family):
         return Scoring(residual * roots / length, basis, self.weights)
 
     def problem(self, design: Design, null: NullFit, rescale: str) -> LeastSquares:
-        total = float(np.mean((null.residual / self.root_weights()) ** 2))
+        total = float(np.mean(self.errors(null) ** 2))
         return LeastSquares(*design.moments(), total, rescale, null.coef)
 
     def sampling_variance(self, problem: Problem, solved: Path, residual_df: float) -> float:

@@ -27,7 +27,6 @@ from . import regional
 from .at_error_rate import fit_at_error_rate
 
 REGION_R2 = 0.3
-FEW_FOR_KINSHIP = 100  # predictors
 CANDIDATE_SHARE = 0.6  # of the threshold, that a LOCO chi-square needs for a proposal
 EASED = 0.7  # of the threshold, that a proposed pick needs
 
@@ -46,7 +45,7 @@ def mixed_screen(null: MixedModel, data: Dataset, emit: Emit | None = None) -> P
         return (yield from regional.scan(null, joint, data, emit)).first
     first = yield from screen(null, joint)
     tests = yield from loco_tests(null, joint, data, np.inf, emit)
-    return _with_screen(null, first, tests)
+    return replace(first, screen=tests.screen(null.size))
 
 
 def mixed_fit(null: MixedModel, data: Dataset, emit: Emit | None) -> Plan[TraitResult]:
@@ -75,7 +74,7 @@ def mixed_fit(null: MixedModel, data: Dataset, emit: Emit | None) -> Plan[TraitR
     regions, loci = regions_of(found, tests, least, model.loci, data)
     score, warnings = yield from polygenic(null, joint)
     model = replace(model, loci=loci, regions=regions, polygenic=score)
-    return _with_screen(null, replace(model, warnings=model.warnings + warnings), tests)
+    return replace(model, screen=tests.screen(null.size), warnings=model.warnings + warnings)
 
 
 def _propose(joint: JointFit, picks: Picks, cutoff: float, gathered: Gathered) -> Picks:
@@ -92,14 +91,3 @@ def _propose(joint: JointFit, picks: Picks, cutoff: float, gathered: Gathered) -
     start = [*range(len(picks.column)), *propose(regression, cutoff, most)]
     members = regression.search(regression.independent(start), lambda _: cutoff, most, False)
     return pool.take(members)
-
-
-def _with_screen(null: MixedModel, model: TraitResult, tests: Tests) -> TraitResult:
-    warnings, usable = model.warnings, model.counts.usable
-    if null.kinship.places is None and usable < FEW_FOR_KINSHIP:
-        warnings += (
-            f"The kinship is made from only {usable} predictors, the same that are tested. It then "
-            "describes no relatedness, and can hide a locus. Give a genome-wide one with "
-            "--kinship, or use --error-rate without --mixed.",
-        )
-    return replace(model, screen=tests.screen(null.size), warnings=warnings)

@@ -101,6 +101,11 @@ def variances(model: TraitResult, names: Names) -> Columns:
     return {k: [getattr(row, k) for row in rows] for k in ("component", "level", "n", "variance")}
 
 
+def checks(model: TraitResult, names: Names) -> Columns:
+    fields = {"check": "name", "status": "status", "text": "text"}
+    return {k: [getattr(row, name) for row in model.checks] for k, name in fields.items()}
+
+
 def trials(model: TraitResult, names: Names) -> Columns:
     fields = "trial", "lines", "coef", "se", "equality_neg_log10_p"
     table = {name: [getattr(row, name) for row in model.trials] for name in fields}

@@ -132,6 +132,9 @@ def _section(run: Run, model: TraitResult, plotted: bool) -> str:
         plots = map(svg.figure, figures.of_scan(run, model))
         parts += ["<h3>The whole scan</h3>", grid("scan", plots)]
     parts += [selected]
+    if model.checks:
+        lines = (f"{one.name}: {one.status}. {one.text}" for one in model.checks)
+        parts.append("<h3>Checks of the study</h3>" + bullets(lines))
     parts.append(_titled("Variances", layout.variances(model, run.names)))
     if model.tuning:
         terms = layout.covariates(model, run.names)

@@ -126,6 +126,11 @@ class Result:
         return frame(layout.stacked(layout.covariates, self._run))
 
     @property
+    def checks(self) -> "DataFrame":
+        """Each check of the study, such as for duplicated samples, with its `status`."""
+        return frame(layout.stacked(layout.checks, self._run))
+
+    @property
     def variances(self) -> "DataFrame":
         """With `repeated`, `trial` or `variance_group`: the REML estimate of each variance."""
         return frame(layout.stacked(layout.variances, self._run))

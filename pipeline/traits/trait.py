@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import SisnetError, count
 from ..families.base import Family, NullFit, fixed_terms
-from ..records import Counts, Variances
+from ..records import Check, Counts, Variances
 from .covariates import Covariates
 from .variances import Residuals
 
@@ -41,6 +41,7 @@ class Trait:
     variances: Variances | None = None  # as estimated without a polygenic term
     trials: TrialSums | None = None
     internal: tuple[str, ...] = ()  # covariates that no table holds, so that no model may ask for
+    checks: tuple[Check, ...] = ()
 
     @classmethod
     def bare(cls, response: Family) -> Self:

@@ -203,6 +203,15 @@ class MixedModel(NullModel):
         """K, and Z Z' / K, once an exact model from genotypes has been fitted."""
         return self._state.whole["matrix"], float(self._state.whole["scale"])
 
+    def kinship_rank(self) -> int:
+        """Once a model has been fitted; without a decomposition, roughly."""
+        state = self._state
+        if self.exact and (values := (state.eigen or state.whole).get("values")) is not None:
+            return int(np.sum(values > 1e-4 * values.mean()))
+        assert state.subspace and state.subspace.spectrum
+        nodes, mass = state.subspace.spectrum
+        return round(mass @ (nodes > 0.02 * (mass @ nodes) / mass.sum()))
+
     def variances(self) -> Variances | None:
         """A polygenic term takes its part of the lines' variance, or else of the residual ones."""
         if not (before := self.trait.variances) or not self._state.variances:

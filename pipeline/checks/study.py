@@ -1,0 +1,32 @@
+"""All the checks that come before a trait's fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from ..messages import Messages
+from ..traits.trait import Trait
+from . import duplicates, missing_calls, proxies, sex, spread
+from .survey import Survey
+
+
+@dataclass(frozen=True)
+class Study:
+    build: Callable[[str, Messages], Trait]
+    survey: Survey
+    ids: list[str] | None
+    for_prediction: bool  # then what the groups differ by is worth learning
+
+    def trait(self, name: str, messages: Messages) -> Trait:
+        """With its checks, and with any cure that needs nothing from the user."""
+        trait, found = self.build(name, messages), self.survey
+        of_covariates = proxies.check(trait)
+        trait, of_duplicates = duplicates.check(trait, found.clone, found.outbred, self.ids)
+        trait, of_sex = sex.check(trait, found.sex)
+        trait, of_calls = missing_calls.check(trait, found.batch, not self.for_prediction)
+        checks = of_duplicates, of_sex, of_calls, of_covariates, spread.check(trait, found.ancestry)
+        for check in checks:
+            if check.status in ("note", "adjusted"):
+                messages.note(check.text)
+        checked = replace(trait, checks=checks)
+        vars(checked)["null"] = trait.null
+        return checked
