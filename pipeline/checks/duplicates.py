@@ -20,6 +20,7 @@ LEAST_DIFFERENCES = 25  # between two samples, on average, for equals to be told
 ALIKE, SAME = 0.15, 0.05  # shares of the usual distance between two samples
 MANY, MANY_IF_OUTBRED = 0.2, 0.02  # shares of the samples; inbred panels hold near copies by nature
 PAIRS_AT_ONCE = 1024
+PLACE_BITS = 25  # that hold a sample's number, at the low end of its key
 
 
 def alike(low: np.ndarray, high: np.ndarray, uncalled: np.ndarray) -> np.ndarray | None:
@@ -34,11 +35,11 @@ def alike(low: np.ndarray, high: np.ndarray, uncalled: np.ndarray) -> np.ndarray
     if not usual >= LEAST_DIFFERENCES:
         return None
     bands = (low.view(np.uint16).astype(np.uint64) << 16 | high.view(np.uint16)).T
-    found = []
+    found, places = [], np.arange(len(low), dtype=np.uint64)
     for band, following in zip(bands, np.roll(bands, -1, axis=0), strict=True):
-        order = np.argsort(band << 32 | following)
-        at = np.flatnonzero(np.diff(band[order]) == 0)
-        a, b = order[at], order[at + 1]
+        keys = np.sort(band << 32 | (following & 0x7F) << PLACE_BITS | places)
+        at = np.flatnonzero(np.diff(keys >> 32) == 0)
+        a, b = (keys[[at, at + 1]] & (1 << PLACE_BITS) - 1).astype(np.intp)
         found.append(
             (np.minimum(a, b) * len(low) + np.maximum(a, b))[differences(a, b) < ALIKE * usual]
         )

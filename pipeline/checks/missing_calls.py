@@ -25,9 +25,10 @@ def batches(missing: np.ndarray, n_variants: int) -> np.ndarray:
     if len(some) < 2 * LEAST_SAMPLES or not missing.any():
         return np.zeros(len(missing), np.intp)
     patterns, failures = [_mode(some[:: -(-len(some) // 500)], 0.5)], 0
+    some = some[bits.ones(some ^ patterns[0]) >= least]
     strays = some ^ patterns[0]
     distances, untried = bits.ones(strays), np.ones(len(some))
-    while failures < MAX_FAILURES and len(patterns) < MAX_GROUPS:
+    while failures < MAX_FAILURES and len(patterns) < MAX_GROUPS and len(some) > LEAST_SAMPLES:
         if not (odds := untried * (distances >= least) * distances**2).any():
             break
         seed = int(np.searchsorted(odds.cumsum(), rng.random() * odds.sum(), "right"))

@@ -27,7 +27,7 @@ class Sex(NamedTuple):
 
 def recorded(data: Dataset) -> np.ndarray | None:
     """1 or 2 for each sample, and 0 for the few that have neither."""
-    if not (sexes := getattr(data.samples, "sexes", None)):
+    if not (sexes := data.samples and data.samples.sexes):
         return None
     words = np.array(sexes)
     codes = np.isin(words, ("1", "M", "m")) + 2 * np.isin(words, ("2", "F", "f"))

@@ -18,12 +18,12 @@ SHARES = 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5  # of the samples, at an end of a p
 
 def ancestry_loadings(standardised: np.ndarray) -> np.ndarray:
     """Of the leading principal components of (variants, samples), by subspace iteration."""
-    values, (size, n_samples) = np.nan_to_num(standardised, copy=False), standardised.shape
-    if min(size, n_samples) < 16 * N_COMPONENTS:
+    values, (size, n_samples) = standardised.astype(np.float32), standardised.shape
+    if min(size, n_samples) < 16 * N_COMPONENTS or not np.isfinite(values.sum()):
         return np.empty((0, size))
     vectors = np.random.default_rng(0).standard_normal((size, 2 * N_COMPONENTS))
     for _ in range(3):
-        vectors = np.linalg.qr(values @ (values.T @ vectors))[0]
+        vectors = np.linalg.qr(values @ (values.T @ vectors.astype(np.float32)))[0]
     scores = vectors.T @ values
     sizes, rotation = np.linalg.eigh(scores @ scores.T)
     kept = sizes > STANDS_OUT * (size**0.5 + n_samples**0.5) ** 2

@@ -15,7 +15,7 @@ from .spread import ancestry_loadings
 N_VARIANTS, N_COMMON = 512, 256  # that are read; and the commonest of them, which are compared
 N_TO_CONFIRM = 2048
 LEAST_BLOCKS, BLOCK_SHARE = 8, 32  # the variants come from this many blocks, or from one in so many
-SAMPLES_AT_ONCE = 2048
+SAMPLES_AT_ONCE, FOR_LOADINGS = 2048, 1024
 
 
 class Survey(NamedTuple):
@@ -72,7 +72,7 @@ def _look(
     cuts = columns.means[common] + np.outer([-0.5, 0.5], sds[common])
     low, high = (0 * cuts + [[0.5], [1.5]] if dosages else cuts).astype(np.float32)[:, :, None]
     outbred = dosages and bool(np.count_nonzero(some[common] == 1) > 0.1 * some[common].size)
-    spaced = np.arange(0, n_samples, -(-n_samples // SAMPLES_AT_ONCE))
+    spaced = np.arange(0, n_samples, -(-n_samples // FOR_LOADINGS))
     loadings = ancestry_loadings(columns.decode(common, spaced) * np.sqrt(n_samples)) / sds[common]
     means, parts = columns.means[common, None].astype(np.float32), []
     for first in range(0, n_samples, SAMPLES_AT_ONCE):

@@ -135,14 +135,13 @@ def _fit(reader: Reader, null: Background, region: _Region) -> RegionFit | None:
     joint = at_once(significant(null, leads, threshold, joint))
     if not len((leads := joint.picks).column):
         return None
-    column, coef, errors = Estimates.of(joint)
     k, kept = joint.n_fixed, null.kept
     precision = kept**2 * np.linalg.inv(joint.dispersion * joint.inverse[k:, k:])
     plotted = [
         signals[lead].with_points(*_points(columns, null, region.around, lead, vectors))
-        for lead, vectors in zip(column.tolist(), probes(joint), strict=True)
+        for lead, vectors in zip(leads.column.tolist(), probes(joint), strict=True)
     ]
-    estimates = Estimates(column, coef / kept, errors / kept)
+    estimates = Estimates.of(joint, cutoff).over(kept)
     return RegionFit(estimates, leads.means, leads.units, precision, joint.tests.true, plotted)
 
 

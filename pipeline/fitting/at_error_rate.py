@@ -18,8 +18,7 @@ def fit_at_error_rate(tuner: BySignificance, data: Dataset) -> Plan[TraitResult]
     threshold = partial(constant, cutoff := tuner.threshold())
     joint, (loci, plots, copies) = yield from find_loci(tuner.null, choice.joint, threshold, data)
     model = history.finish((yield from tuner.describe(joint)), copies)
-    effects = with_intervals(model.effects, Estimates.of(joint), cutoff)
-    return replace(model, effects=effects, loci=loci, plots=plots)
+    return replace(with_intervals(model, Estimates.of(joint, cutoff)), loci=loci, plots=plots)
 
 
 def constant(cutoff: float, size: int) -> float:

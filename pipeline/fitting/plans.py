@@ -88,8 +88,7 @@ class Task:
         if criterion != "cv":
             used = Criterion(criterion, null.trait.n, model.counts.distinct_estimate)
             cutoff = used.entry_threshold(max(len(picks.column) - 1, 0))
-            effects = with_intervals(model.effects, Estimates.of(joint), cutoff)
-            model = replace(model, effects=effects)
+            model = with_intervals(model, Estimates.of(joint, cutoff))
         if not self.loci:
             return model
         _, mapped = yield from find_loci(null, joint, threshold, self.data)

@@ -133,7 +133,7 @@ def fit_regions(null: MixedModel, scanned: Scanned, data: Dataset) -> Plan[Trait
     loci, plots, copies = as_records([s for one in fits for s in one.signals], chi_squares)
     regions, loci = regions_of(pools, tests, float(neg_log10_p(cutoff)), loci, data)
     leads = [one._replace(signals=[]) for one in fits]
-    model = yield from on_worker(_coefficients, null, leads, fit.score.fixed, cutoff)
+    model = yield from on_worker(_coefficients, null, leads, fit.score.fixed)
     proxies = tuple(tuple(copies[column]) for column in model.effects.column.tolist())
     return replace(
         model,
@@ -151,9 +151,7 @@ def fit_regions(null: MixedModel, scanned: Scanned, data: Dataset) -> Plan[Trait
     )
 
 
-def _coefficients(
-    null: MixedModel, fits: list[RegionFit], fixed: np.ndarray, cutoff: float
-) -> TraitResult:
+def _coefficients(null: MixedModel, fits: list[RegionFit], fixed: np.ndarray) -> TraitResult:
     """The method's, from the estimates b and their precision A, which has a block for each region:
 
     G = A / n        c = A b / n
@@ -173,4 +171,4 @@ def _coefficients(
     problem = LeastSquares(gram, cov, 1 + coef @ cov, rescale, fixed, noise=1.0)
     scaling = Scaling(estimates.column, means, units * stretch, np.zeros((len(fixed), len(coef))))
     model = shrink(null, scaling, problem, units)
-    return replace(model, effects=with_intervals(model.effects, estimates, cutoff))
+    return with_intervals(model, estimates)

@@ -57,7 +57,7 @@ def read_sample_file(location: str) -> Table:
     columns = dict(
         zip(names, map(list, zip(*(cells for _, cells in rows), strict=True)), strict=True)
     )
-    samples = Samples(columns["IID"], columns.get("FID"))
+    samples = Samples(columns["IID"], columns.get("FID"), sexes=columns.get("SEX"))
     traits = [name for name in names if name not in ("FID", "IID", "SID", "PAT", "MAT", "SEX")]
     return Table(
         location, samples, traits, [columns[name] for name in traits], [i for i, _ in rows], True

@@ -28,13 +28,14 @@ class Samples:
     iids: list[str]
     fids: list[str] | None = None
     numbered: bool = field(default=False, compare=False)  # the ids are whole numbers, unnamed
+    sexes: list[str] | None = field(default=None, compare=False)  # as PLINK codes them
 
     def __len__(self) -> int:
         return len(self.iids)
 
     def take(self, rows: Sequence[int] | np.ndarray) -> "Samples":
-        fids = self.fids and [self.fids[i] for i in rows]
-        return Samples([self.iids[i] for i in rows], fids, self.numbered)
+        fids, sexes = (each and [each[i] for i in rows] for each in (self.fids, self.sexes))
+        return Samples([self.iids[i] for i in rows], fids, self.numbered, sexes)
 
     @cached_property
     def known(self) -> frozenset[str]:
