@@ -74,7 +74,7 @@ def first_of_each(pairs: np.ndarray, n_samples: int) -> np.ndarray:
 
 
 def check(
-    trait: Trait, clone: np.ndarray | None, outbred: bool, ids: list[str] | None
+    trait: Trait, clone: np.ndarray | None, outbred: bool, ids: list[str] | None, may_drop: bool
 ) -> tuple[Trait, Check]:
     """A sample that was entered twice, with its value, is used once."""
     if clone is None:
@@ -95,6 +95,13 @@ def check(
         return ", ".join(f"{a} and {b}" for a, b in names) + ", ..." * (len(pairs) > 3)
 
     if _beyond_chance(len(copies), len(pairs), np.delete(y, pairs[:, 1])):
+        if not may_drop:
+            text = (
+                f"Duplicates, with the same genotypes and the same value as another sample: "
+                f"{len(copies):,} ({examples(copies)}). Unless --folds keeps them together, "
+                "cross-validation flatters the model."
+            )
+            return trait, Check(NAME, "warning", text)
         text = (
             f"Left out {count(len(copies), 'duplicate')}, with the same genotypes and the same "
             f"value as another sample ({examples(copies)}). If they are not one sample entered "

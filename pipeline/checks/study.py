@@ -14,15 +14,15 @@ class Study:
     build: Callable[[str, Messages], Trait]
     survey: Survey
     ids: list[str] | None
-    for_prediction: bool  # then what the groups differ by is worth learning
+    for_prediction: bool  # then the samples stay, and what groups differ by is worth learning
 
     def trait(self, name: str, messages: Messages) -> Trait:
         """With its checks, and with any cure that needs nothing from the user."""
-        trait, found = self.build(name, messages), self.survey
+        trait, found, curing = self.build(name, messages), self.survey, not self.for_prediction
         of_covariates = proxies.check(trait)
-        trait, of_duplicates = duplicates.check(trait, found.clone, found.outbred, self.ids)
+        trait, of_duplicates = duplicates.check(trait, found.clone, found.outbred, self.ids, curing)
         trait, of_sex = sex.check(trait, found.sex)
-        trait, of_calls = missing_calls.check(trait, found.batch, not self.for_prediction)
+        trait, of_calls = missing_calls.check(trait, found.batch, curing)
         checks = of_duplicates, of_sex, of_calls, of_covariates, spread.check(trait, found.ancestry)
         for check in checks:
             if check.status in ("note", "adjusted"):
