@@ -14,6 +14,7 @@ from ..solvers.tails.normal import Z_975, log_upper_tail, t_975
 from .profile import Profile
 
 SEPARATED = 0.7  # Wald's chi-square over the score test's, under which the likelihood is used
+MANY = 10  # picks
 BY_LIKELIHOOD = (
     "For {}, some outcomes are all but certain, so Wald's error would mislead. The interval "
     "is from Firth's penalised likelihood, and se is a quarter of its width."
@@ -40,9 +41,8 @@ class Estimates(NamedTuple):
         errors = errors * (1 if joint.df is None else t_975(max(joint.df, 1)) / Z_975)
         z, coef, pivots = np.abs(coef / errors), coef.copy(), np.full(len(coef), np.nan)
         ends = np.array([_lowest(z, threshold), z + Z_975]) * np.sign(coef) * errors
-        tests = joint.tests if joint.df is None and len(coef) else None
-        for j in np.flatnonzero(tests.wald < SEPARATED * tests.nominal) if tests else ():
-            profile = Profile(joint, int(j))
+        for j in _separating(joint):
+            profile = Profile(joint, j)
             coef[j], pivots[j], sign = profile.estimate, profile.pivot, np.sign(profile.estimate)
             root = abs(profile.root(0.0))
             near = root - _lowest(np.array([root]), threshold)[0]
@@ -73,6 +73,16 @@ def with_intervals(model: TraitResult, estimates: Estimates) -> TraitResult:
         intercept=model.intercept + float((effects.coef - coef)[beyond] @ pivot[beyond]),
         notes=(*model.notes, *notes),
     )
+
+
+def _separating(joint: JointFit) -> list[int]:
+    """Many picks can separate any outcomes between them, and then no interval means much."""
+    family, size = joint.trait.response, len(joint.picks.column)
+    if joint.df is not None or not size:
+        return []
+    if size > MANY and family.deviance(joint.linear) < family.deviance(joint.trait.null_linear) / 5:
+        return []
+    return list(np.flatnonzero(joint.tests.wald < SEPARATED * joint.tests.nominal).tolist())
 
 
 def _lowest(z: np.ndarray, threshold: float) -> np.ndarray:
