@@ -59,6 +59,7 @@ nav:
       - Loci: docs/loci.md
       - Association studies: docs/association.md
       - Weights, records and trials: docs/breeding.md
+      - Genes: docs/genes.md
       - Prediction: docs/prediction.md
       - Kinds of trait: docs/families.md
       - Method: docs/method.md

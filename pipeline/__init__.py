@@ -14,7 +14,7 @@ from .errors import SisnetError
 
 if TYPE_CHECKING:
     from . import plots, simulation, solvers
-    from .api import convert, fit, load, open, screen, stability
+    from .api import convert, fit, genes, load, open, screen, stability
     from .estimators import (
         AdaptiveElasticNet,
         ScreenedAdaptiveElasticNet,
@@ -36,6 +36,7 @@ __all__ = [
     "__version__",
     "convert",
     "fit",
+    "genes",
     "load",
     "open",
     "plots",

@@ -23,7 +23,11 @@ from .checks.survey import survey
 from .engine.engine import Engine
 from .errors import SisnetError
 from .families import family_named
+from .filters.index import Index
+from .filters.narrow import narrow
+from .filters.subset import Subset
 from .fitting.batch import Batch
+from .fitting.genes import GeneScan, kinship_variants
 from .fitting.mixed import mixed_screen
 from .fitting.plans import Task
 from .messages import Messages
@@ -39,20 +43,25 @@ from .runs.folder import output_folder
 from .runs.inputs import Inputs
 from .scoring.skill import sample_ids
 from .scoring.weight_store import NAME, WeightStore
+from .sets.gene_file import ARRAY_INSIDE, read_genes
+from .sets.members import read_sets
+from .sets.nearby import with_nearby_genes
 from .solvers.jit.compiled import announcing
 from .sources.base import Dataset, labels
 from .sources.coding import require_dosages
 from .sources.detect import open_dataset
 from .sources.kinship import Matrix, open_kinship, places_in
+from .sources.regions import parse_regions
 from .traits.cohort import Cohort
 from .traits.own_predictor import warn_of_copy
 
 
 def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) -> Result:
-    """`task` is fit, screen or stability, and `keywords` are those of its function in `api`."""
+    """`task` is fit, screen, stability or genes, with the `keywords` of its function in `api`."""
     given = {name: value for name, value in keywords.items() if value is not None}
     request = Request(**{f.name: given.pop(f.name) for f in fields(Request) if f.name in given})
-    settings, named = _stability_settings(given) if task == "stability" else {}, set(given)
+    settings = _settings(task, given)
+    named = set(given) | {"genes"} if request.genes is not None else set(given)
     folds = None if isinstance(given.get("folds"), Integral) else given.pop("folds", None)
     given["mixed"] = given.get("mixed") or request.kinship is not None
     messages, options = Messages(request.quiet), Options.of(given)
@@ -64,38 +73,64 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
     for text in options.idle(named, task):
         messages.warn(text)
     tables = request.y, request.covariates, request.keep, folds, request.event, request.offset
-    inputs = Inputs(request.data, *tables, request.kinship)
+    lists = request.remove, request.extract, request.exclude, request.condition
+    sets = request.genes, request.set_list, request.annotations, request.masks
+    inputs = Inputs(request.data, *tables, *lists, *sets, request.kinship)
     with ExitStack() as stack:
         stack.enter_context(announcing(messages.compiling))
         output = None
         if request.out is not None:
             folder = output_folder(request.out, storage.OUTPUTS, request.overwrite, inputs)
             output = stack.enter_context(folder)
-        data = inputs.add(open_dataset(request.data, messages, request.transpose))
+        own_kinship = options.mixed and request.kinship is None
+        regions = (
+            [] if own_kinship or request.condition is not None else parse_regions(request.region)
+        )
+        data = inputs.add(open_dataset(request.data, messages, request.transpose, regions=regions))
         for note in data.notes:
             messages.note(note)
         cohort = Cohort(data, request, messages, options.family, options.transform)
-        data, options = cohort.data, replace(options, family=cohort.family)
+        narrowed = narrow(cohort.data, request, cohort.samples, messages, own_kinship)
+        cohort.narrow(data := narrowed.tested, narrowed.covariates)
+        options = replace(options, family=cohort.family)
         if options.maf:
             require_dosages(data)
         groups = cohort.groups(folds) if folds is not None and options.criterion == "cv" else None
         choices = asdict(options) | {"command": task, "fold labels": groups, **settings}
-        kinship = None
+        kinship, runner = None, runner_for(request.client)
+        if own_kinship:
+            genome = narrowed.genome
+            if task == "genes":
+                genome = kinship_variants(Engine(genome, runner, messages), cohort.samples)
+            if genome is not data:
+                kinship = kinship_from(genome, np.arange(data.n_samples))
+                choices["kinship"] = output and genome.signature()
         if request.kinship is not None:
             opened = open_kinship(request.kinship, messages)
             inputs.add(list(opened.files) if isinstance(opened, Matrix) else opened)
             kinship = kinship_from(opened, places := places_in(opened, data, messages))
             if output:
                 choices["kinship"] = [_kinship_signature(opened), places.tolist()]
+        scan = track = None
+        if task == "genes":
+            scan = GeneScan.of(data, read_sets(data, request, messages), options, **settings)
+            choices["sets"] = [xxh3_64_hexdigest(_content(x)) for x in scan.identity()]
+        elif task == "fit" and request.genes is not None:
+            track = read_genes(request.genes, index := Index(data), ARRAY_INSIDE, messages).track
         saved = output.resume(_identity(cohort, choices)) if output else None
-        engine = Engine(data, runner_for(request.client), messages, saved)
-        weights, solving = WeightStore(output.pieces / NAME if output else None), task != "screen"
+        engine, solving = Engine(data, runner, messages, saved), task in ("fit", "stability")
+        weights = WeightStore(output.pieces / NAME if output else None)
         for_prediction = options.criterion == "cv"
-        study = Study(cohort.trait, engine.run(survey(data)), data.sample_ids, for_prediction)
+        surveyed = engine.run(survey(data))
+        if request.region is not None:  # many samples share a region's haplotypes
+            surveyed = surveyed._replace(clone=None)
+        study = Study(cohort.trait, surveyed, data.sample_ids, for_prediction)
         batch = Batch(engine, cohort.names, study.trait, options, solving, kinship, weights)
         report = bool(output) and (task != "screen" if request.report is None else request.report)
         spool = Spool(engine.saved, data.n_features) if all_stats else None
-        models = tuple(batch.run(Task(task, data, settings, groups, spool=spool)))
+        models = tuple(batch.run(scan or Task(task, data, settings, groups, spool=spool)))
+        if track:
+            models = tuple(with_nearby_genes(model, track, index) for model in models)
         for name in sorted(
             named.intersection(*(family_named(m.family).idle_options for m in models))
         ):
@@ -109,9 +144,14 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
                 messages.warn(f"{model.trait}: {warning}")
         names = _names(models, data)
         source = Input(
-            data.location, data.format, *data.shape, data.has_names, "pos" in names.fields
+            data.location,
+            data.format,
+            *data.shape,
+            data.has_names,
+            "pos" in names.fields,
+            isinstance(data, Subset),
         )
-        about = task, command, _versions(), source, asdict(options) | settings
+        about = task, command, _versions(), source, asdict(options) | settings | narrowed.settings
         ids = sample_ids(data) if task == "fit" else None
         run = Run(*about, tuple(messages.notes), batch.failures, models, names, ids)
         if output:
@@ -122,7 +162,12 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
     return Result(run, inputs, request.out, None if output else weights)
 
 
-def _stability_settings(given: dict[str, Any]) -> dict[str, Any]:
+def _settings(task: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The task's own keywords, which leave `given`."""
+    if task == "genes":
+        return {"max_maf": in_range("max_maf", given.pop("max_maf", 0.01), float, 0, 0.5)}
+    if task != "stability":
+        return {}
     if given.get("criterion") == "cv":
         raise SisnetError(
             "stability selection needs a sparse model in each half: use a criterion other than cv."
@@ -178,11 +223,13 @@ def _versions() -> dict[str, str]:
 
 def _names(models: tuple[TraitResult, ...], data: Dataset) -> Names:
     """Of every column that the models mention, in one look-up."""
-    assert models[0].screen is not None
-    edges = peak_edges(len(models[0].screen.peaks), data.n_features)
-    columns = np.unique(np.concatenate([edges, *(model.columns_mentioned() for model in models)]))
+    edges = peak_edges(len(screen.peaks) if (screen := models[0].screen) else 1, data.n_features)
+    mentioned = [column for model in models for column in model.columns_mentioned()]
+    columns = np.union1d(edges, np.array(mentioned, np.int64))
     features = data.features(columns)
     named = {"feature": labels(features), "id": features["feature"]}
+    if isinstance(data, Subset):
+        named["input_column"] = data.input_columns(columns)
     return Names(columns, named | {k: features[k] for k in VARIANT_FIELDS if k in features})
 
 

@@ -85,6 +85,14 @@ def fit(
     variance_group: Any = None,
     covar_name: str | Sequence[str] | None = None,
     keep: Any = None,
+    remove: Any = None,
+    extract: Any = None,
+    exclude: Any = None,
+    region: str | Sequence[str] | None = None,
+    mac: float | None = None,
+    min_info: float | None = None,
+    condition: Any = None,
+    genes: Location | None = None,
     transpose: bool = False,
     transform: str | None = None,
     mixed: bool = False,
@@ -132,6 +140,14 @@ def fit(
         variance_group: Each row's group, given likewise: each has its own residual variance.
         covar_name: Which columns of `covariates` to use (all).
         keep: The samples to use: ids, a boolean mask or a file.
+        remove: Samples to leave out, given likewise.
+        extract: The only variants to use: a list of ids, or a file of them.
+        exclude: Variants to leave out, given likewise.
+        region: "CHR" or "CHR:FROM-TO", or several. It limits what is tested, and not the kinship.
+        mac: The least minor allele count, over the samples kept.
+        min_info: The least imputation quality, as MaCH's r2, likewise.
+        condition: Variants to hold as covariates, given as for `extract`.
+        genes: A BED, GFF3 or GTF file, which names the gene nearest to each member of a locus.
         transpose: The table of predictors has them in rows.
         transform: "rank" for a rank-based inverse normal transform of a quantitative trait.
         mixed: Add a polygenic term, for related or structured samples.
@@ -202,6 +218,28 @@ def stability(
     arguments are as for `fit`.
     """
     return _analyse("stability", locals())
+
+
+@_keywords_of_fit
+def genes(
+    data: Any,
+    y: Any = None,
+    covariates: Any = None,
+    client: Any = None,
+    *,
+    set_list: Location | None = None,
+    annotations: Location | None = None,
+    masks: Location | None = None,
+    max_maf: float = 0.01,
+    **options: Any,
+) -> Result:
+    """Test each gene's rare variants together, by burden, SKAT and ACAT-V. See `Result.genes`.
+
+    The sets come from the file `genes`, or from regenie's `set_list`, `annotations` and `masks`.
+    A variant is rare if its minor allele frequency is at most `max_maf`. Other arguments are as
+    for `fit`.
+    """
+    return _analyse("genes", locals())
 
 
 def _analyse(task: str, keywords: dict[str, Any]) -> Result:

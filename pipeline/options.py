@@ -45,6 +45,17 @@ class Request:
     all_traits: bool = False
     covar_name: Any = None
     keep: Any = None
+    remove: Any = None
+    extract: Any = None
+    exclude: Any = None
+    region: Any = None
+    mac: float | None = None
+    min_info: float | None = None
+    condition: Any = None
+    genes: Any = None
+    set_list: Any = None
+    annotations: Any = None
+    masks: Any = None
     kinship: Any = None
     event: Any = None
     offset: Any = None
@@ -117,9 +128,13 @@ class Options:
             why |= dict.fromkeys(("gamma", "weight_form"), method)
         if not self.penalty.ridged:
             why["rescale"] = method
+        unused = "method", "criterion", "rescale", "weight_form", "rounds", "folds", "gamma"
         if task == "screen":
-            unused = "method", "criterion", "rescale", "weight_form", "rounds", "folds", "gamma"
             why |= dict.fromkeys((*unused, "error_rate"), "on a screen, which fits no model")
+        if task == "genes":
+            why |= dict.fromkeys((*unused, "screen_size"), "on the tests of genes")
+        elif task != "fit":
+            why["genes"] = "here, since only a fit has loci to name"
         return [f"--{k.replace('_', '-')} has no effect {why[k]}." for k in why if k in given]
 
     @classmethod

@@ -44,6 +44,7 @@ def _analyse(args: Namespace) -> int:
 
     given = _given(args, *signature(getattr(api, args.command)).parameters)
     given |= {"data": args.input, "y": args.pheno, "covariates": args.covar}
+    given |= {k: list(map(Path, given[k])) for k in ("extract", "exclude") if k in given}
     given["report"] = not getattr(args, "no_report", True)
     if (given.get("folds") or "").isdecimal():
         given["folds"] = int(given["folds"])
@@ -54,7 +55,7 @@ def _analyse(args: Namespace) -> int:
     return SOME_TRAITS_FAILED if result.failures else 0
 
 
-screen = fit = stability = _analyse
+screen = fit = stability = genes = _analyse
 
 
 def info(args: Namespace) -> None:

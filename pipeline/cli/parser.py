@@ -76,10 +76,26 @@ _TRAITS = [
         "--kinship", "PATH", "other genotypes, or a plink2, GCTA or GEMMA matrix; implies --mixed"
     ),
     _flag("--keep", "FILE", "use only the samples listed"),
+    _flag("--remove", "FILE", "leave out the samples listed"),
+]
+_VARIANTS = [
+    _flag("--extract", "FILE", "use only the variants listed; repeatable", action="append"),
+    _flag("--exclude", "FILE", "leave out the variants listed; repeatable", action="append"),
+    _flag("--region", "CHR[:FROM-TO]", "test only this stretch; repeatable", action="append"),
+    _flag("--maf", "X", "least minor allele frequency"),
+    _flag("--mac", "N", "least minor allele count"),
+    _flag("--min-info", "X", "least imputation quality (MaCH's r2)"),
+    _flag("--max-missing", "X", "largest share of missing values in a predictor"),
+    _flag("--condition", "FILE", "hold the variants listed as covariates"),
+]
+_GENES = [
+    _flag("--genes", "FILE", "BED, GFF3 or GTF: names the loci's genes; for genes, the sets"),
+    _flag("--set-list", "FILE", "regenie's sets: gene, chromosome, position, variants"),
+    _flag("--annotations", "FILE", "regenie's labels: variant, gene, label"),
+    _flag("--masks", "FILE", "regenie's masks: name, labels"),
+    _flag("--max-maf", "X", "largest minor allele frequency in a set (default 0.01)", default=0.01),
 ]
 _SCREENING = [
-    _flag("--maf", "X", "least minor allele frequency"),
-    _flag("--max-missing", "X", "largest share of missing values in a predictor"),
     _flag("--screen-size", "N", "predictors kept each round (default: 5.5 n^(2/3), below n)"),
     _flag("--all-stats", None, "also write every predictor's test to statistics.tsv"),
     _flag("--stats-format", "tsv|parquet", "of that file; it implies --all-stats"),
@@ -112,11 +128,13 @@ _CLUSTER = [
 ]
 _GROUPS = {
     "samples and traits": _TRAITS,
+    "variants": _VARIANTS,
+    "genes": _GENES,
     "screening": _SCREENING,
     "model": _MODEL,
     "cluster (default: Dask threads in this process)": _CLUSTER,
 }
-_ANALYSIS = [*_INPUT, *_TRAITS, *_SCREENING, *_CLUSTER, _OUT, _OVERWRITE]
+_ANALYSIS = [*_INPUT, *_TRAITS, *_VARIANTS, *_SCREENING, _GENES[0], *_CLUSTER, _OUT, _OVERWRITE]
 _COMMANDS = {
     ("demo", "simulate families, fit the mixed model, and show its loci beside the truth"): [
         _flag("--out", "DIR", "keep the genotypes, trait, covariates and result here"),
@@ -138,6 +156,11 @@ _COMMANDS = {
         *(*_ANALYSIS, *_MODEL),
         _flag("--replicates", "N", "half-samples (default 100)", default=100),
         _flag("--threshold", "X", "the frequency that counts as stable (default 0.6)", default=0.6),
+    ],
+    ("genes", "test each gene's rare variants together: burden, SKAT and ACAT-V"): [
+        *(*_INPUT, *_TRAITS, *_VARIANTS, *_GENES, *_CLUSTER, _OUT, _OVERWRITE),
+        *(_SCREENING[-1], _MODEL[-1]),
+        _flag("--error-rate", "X", "the chance of any false gene (default 0.05)"),
     ],
     ("predict", "score samples with a fitted model"): [
         *(_RESULT, *_INPUT, *_CLUSTER, _OVERWRITE),

@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import SisnetError, count, some
 from ..records import Survival
 from ..solvers.problem import Path, Problem
+from ..solvers.tails.spa import Cumulants, tail_factors
 
 if TYPE_CHECKING:
     from ..solvers.glm import Information
@@ -87,6 +88,19 @@ class Scoring(NamedTuple):
     target: np.ndarray
     basis: np.ndarray
     weights: np.ndarray | None = None
+
+
+class ScoreTails(NamedTuple):
+    """A score is  sum(x scale e),  where each e has these cumulants about its offset."""
+
+    cumulants: Cumulants
+    offsets: np.ndarray
+    scales: np.ndarray
+
+    @classmethod
+    def empirical(cls, residuals: np.ndarray, scales: np.ndarray | float = 1.0) -> Self:
+        cumulants = Cumulants.empirical((residuals - residuals.mean()) / residuals.std())
+        return cls(cumulants, zeros := np.zeros(len(residuals)), zeros + scales)
 
 
 class Accuracy(NamedTuple):
@@ -338,8 +352,13 @@ class Family(ABC):
         return None
 
     @abstractmethod
+    def score_tails(self, state: np.ndarray) -> ScoreTails | None:
+        """For the SPA of a rare variant, or None if normal tails serve. `state` is as below."""
+
     def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
         """As `solvers.tails.tail_factors`, for adjusted predictors with these standardised scores.
 
         `state` is the null hypothesis's linear score under a link, and otherwise its residual.
         """
+        tails = self.score_tails(state)
+        return tail_factors(weights, z, *tails[:2]) if tails else np.ones(len(z))

@@ -8,12 +8,13 @@ from ..errors import SisnetError, count, some
 from ..solvers.glm import Glm
 from ..solvers.logistic import Logistic
 from ..solvers.problem import Path
-from ..solvers.tails.spa import NODES, Cumulants, tail_factors
+from ..solvers.tails.spa import NODES, Cumulants
 from .base import (
     MIN_FOR_INTERVAL,
     Accuracy,
     Column,
     NullFit,
+    ScoreTails,
     fixed_terms,
     half_width,
     logit_limits,
@@ -125,12 +126,12 @@ class Binomial(LikelihoodFamily):
     ) -> np.ndarray | None:
         return firth(self.y, design, offset, start)
 
-    def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def score_tails(self, state: np.ndarray) -> ScoreTails:
         """The SPA of Dey et al. (2017):  K(t) = sum(log(1 - mu + mu exp(g t)) - g mu t)."""
         step = 80 / NODES
         grid = step * (np.arange(NODES) - NODES // 2)
         cumulants = Cumulants.integrated(self.mean(grid) * self.mean(-grid), step)
-        return tail_factors(weights, z, cumulants, state.clip(-23, 23))
+        return ScoreTails(cumulants, state.clip(-23, 23), np.ones(len(state)))
 
     def ranking_skill(self, linear: np.ndarray) -> dict[str, float]:
         cases, controls = linear[self.y == 1], linear[self.y == 0]

@@ -9,12 +9,13 @@ import numpy as np
 from ..errors import SisnetError, count, some
 from ..records import Survival
 from ..solvers.cox import PartialLikelihood
-from ..solvers.tails.spa import NODES, Cumulants, tail_factors
+from ..solvers.tails.spa import NODES, Cumulants
 from .base import (
     MIN_FOR_INTERVAL,
     Accuracy,
     Column,
     NullFit,
+    ScoreTails,
     TrainingSummary,
     half_width,
     logit_limits,
@@ -106,13 +107,13 @@ class Cox(LogLinearFamily):
         """Of the extreme-value distribution."""
         return np.pi**2 / 6
 
-    def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def score_tails(self, state: np.ndarray) -> ScoreTails:
         """Given the time that each spent at risk, the samples' events are Poisson counts, so the
         SPA has  K(t) = sum(mu (exp(g t) - 1 - g t))  (Dey et al. 2022).
         """
         step = 60 / NODES
         cumulants = Cumulants.integrated(np.exp(step * (np.arange(NODES) - NODES // 2)), step)
-        return tail_factors(weights, z, cumulants, np.log(self.variances(state)))
+        return ScoreTails(cumulants, np.log(self.variances(state)), np.ones(len(state)))
 
     def ranking_skill(self, linear: np.ndarray) -> dict[str, float]:
         concordant, comparable = self.likelihood.pairs(linear)

@@ -8,8 +8,8 @@ import numpy as np
 from ..solvers.gram import LeastSquares
 from ..solvers.problem import Path, Problem
 from ..solvers.tails.normal import log_correlation_p
-from ..solvers.tails.spa import Cumulants, carried_by_few, looks_normal, tail_factors
-from .base import Column, Design, Family, NullFit, Scoring, fixed_terms, mid_ranks
+from ..solvers.tails.spa import carried_by_few, looks_normal
+from .base import Column, Design, Family, NullFit, ScoreTails, Scoring, fixed_terms, mid_ranks
 
 SKEWED, HEAVY_TAILED = 1.5, 6.0  # skewness and excess kurtosis
 
@@ -120,15 +120,16 @@ class Gaussian(Family):
         t, errors = scores * np.sqrt(df / left), units * np.sqrt(left / df)
         return [t, log_correlation_p(scores, df), scores * units, errors]
 
+    def score_tails(self, state: np.ndarray) -> ScoreTails | None:
+        """The residuals' own  K(t) = log mean(exp(t e))  (Bi et al. 2020)."""
+        return None if looks_normal(state) else ScoreTails.empirical(state, self.root_weights())
+
     def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """The t test stands if the residuals look normal without the predictor; or with it, when
-        enough samples carry it. Otherwise the SPA takes the residuals' empirical cumulant
-        generating function,  K(t) = log mean(exp(t e))  (Bi et al. 2020).
+        """The t test also stands if the residuals look normal with the predictor, when enough
+        samples carry it.
         """
-        if looks_normal(state):
-            return np.ones(len(z))
-        residuals = (state - state.mean()) / state.std()
-        factors = tail_factors(weights, z, Cumulants.empirical(residuals), np.zeros(len(state)))
+        factors = super().tail_factors(state, weights, z)
+        residuals = (state - state.mean()) / (state.std() or 1)
         for j in np.flatnonzero(factors < 1):
             x = weights[j] / np.linalg.norm(weights[j])
             if not carried_by_few(x) and looks_normal(residuals - (x @ residuals) * x):

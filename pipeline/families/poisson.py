@@ -15,7 +15,7 @@ from ..errors import SisnetError, count
 from ..solvers.glm import Glm, Likelihood
 from ..solvers.problem import Path, Problem
 from ..solvers.tails.spa import SMALLEST_Z, Cumulants, ignoring_slight, tail_factors
-from .base import Accuracy, Column, NullFit, TrainingSummary, explained
+from .base import Accuracy, Column, NullFit, ScoreTails, TrainingSummary, explained
 from .likelihood import LogLinearFamily
 
 MIN_POSITIVE = 3
@@ -169,6 +169,11 @@ class Poisson(LogLinearFamily):
             return 1 / len(self.y)
         fitted = self.fitted(problem.linear(solved, 0))
         return self.dispersion(fitted, round(len(self.y) - residual_df)) / len(self.y)
+
+    def score_tails(self, state: np.ndarray) -> ScoreTails:
+        """By the distribution of Pearson's residuals."""
+        roots = np.sqrt(self.variances(state))
+        return ScoreTails.empirical(self.residual(state) / roots, roots)
 
     def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
         """By the residuals' own distribution, since counts may have any tail."""

@@ -9,17 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from .base import Record
+from .genes import GeneTests, GeneTrack
+
 VARIANT_FIELDS = ("chrom", "pos", "effect_allele", "other_allele")
-
-
-class Record:
-    """Its arrays are read-only views, so that a frozen record is frozen throughout."""
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if isinstance(value, np.ndarray):
-                object.__setattr__(self, name, view := value.view())
-                view.flags.writeable = False
 
 
 @dataclass(frozen=True)
@@ -31,6 +24,12 @@ class Names(Record):
 
     def of(self, columns: Sequence[int] | np.ndarray, name: str = "feature") -> list[Any]:
         return list(self.fields[name][np.searchsorted(self.column, columns)].tolist())
+
+    def in_input(self, columns: np.ndarray) -> list[int]:
+        """Their columns before any filter."""
+        return (
+            self.of(columns, "input_column") if "input_column" in self.fields else columns.tolist()
+        )
 
     def variants(self, columns: np.ndarray) -> dict[str, list[Any]]:
         return {name: self.of(columns, name) for name in VARIANT_FIELDS if name in self.fields}
@@ -322,6 +321,8 @@ class TraitResult:
     variances: Variances | None = None
     trials: tuple[TrialEffect, ...] = ()
     checks: tuple[Check, ...] = ()
+    genes: GeneTests | None = None
+    track: GeneTrack | None = None  # the genes near the loci
 
     def columns_mentioned(self) -> list[int]:
         tables = self.effects, self.stability, self.screen, self.path, self.loci, self.plots
@@ -340,6 +341,7 @@ class Input:
     n_features: int
     has_names: bool
     variants: bool
+    filtered: bool = False  # `n_features` and all columns then count only those kept
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,8 @@ _DETAILS = {
     "curve": records.Curve,
     "plots": records.RegionalPlots,
     "survival": records.Survival,
+    "genes": records.GeneTests,
+    "track": records.GeneTrack,
 }
 _POLYGENIC = ("intercept", "covariates", "prior", "skill", "group", "digest")
 _OPTIONAL = {"companion": "second_column", "measures": "measures"}  # the file's key, and the field
@@ -34,6 +36,7 @@ _INTERVAL = ("ci_low", "ci_high")
 _LOCI = ("lead", "column", "pip", "neg_log10_p", "r2")
 _REGIONS = ("column", "start", "end", "neg_log10_p")
 _INTEGERS = ("column", "lead", "region", "start", "end")
+_WHOLE = ("pos", "input_column")  # among the fields of `Names`
 
 
 def pack(value: Any) -> np.ndarray:
@@ -152,7 +155,7 @@ def write(run: Run) -> tuple[Json, list[Arrays]]:
                 row["group"] = names.of([row["group_column"]])[0]
         for key, (columns, name) in _name_arrays(arrays, run.input).items():
             values = names.of(columns, name)
-            arrays[key] = np.array(values, np.int64) if name == "pos" else pack(values)
+            arrays[key] = np.array(values, np.int64) if name in _WHOLE else pack(values)
     about = {key: value for key, value in vars(run).items() if key != "names"}
     if run.samples:
         details[0]["samples"] = pack(vars(run.samples))
@@ -168,6 +171,8 @@ def _name_arrays(arrays: Arrays, source: Input) -> dict[str, tuple[np.ndarray, s
     if source.variants and tables:
         found |= {f"screen_{name}": (arrays["screen_column"], name) for name in ("chrom", "pos")}
         found["peak_chrom"] = peak_edges(len(arrays["peaks"]), source.n_features), "chrom"
+    if source.filtered and tables:
+        found["screen_input_column"] = arrays["screen_column"], "input_column"
     if source.variants and "plots_column" in arrays:
         found |= {f"plots_{name}": (arrays["plots_column"], name) for name in ("chrom", "pos")}
     return found
@@ -222,8 +227,10 @@ def read_trait(trait: Json, arrays: Arrays) -> TraitResult:
 
 def _read_names(traits: list[Json], details: list[Arrays], source: Input) -> Names:
     """A file holds only the fields that are shown. The others are left blank."""
-    kinds = ("feature", "id", *VARIANT_FIELDS * source.variants)
-    known: dict[int, Json] = defaultdict(lambda: dict.fromkeys(kinds, "") | {"pos": 0})
+    kinds = ("feature", "id", *VARIANT_FIELDS * source.variants, *_WHOLE[1:] * source.filtered)
+    known: dict[int, Json] = defaultdict(
+        lambda: dict.fromkeys(kinds, "") | dict.fromkeys(_WHOLE, 0)
+    )
     for trait, arrays in zip(traits, details, strict=True):
         for row in _named_rows(trait):
             known[row["column"]] |= {name: row[name] for name in kinds}
@@ -231,12 +238,12 @@ def _read_names(traits: list[Json], details: list[Arrays], source: Input) -> Nam
             for column, name in proxies:
                 known[column]["feature"] = name
         for key, (columns, name) in _name_arrays(arrays, source).items():
-            values = arrays[key].tolist() if name == "pos" else unpack(arrays[key])
+            values = arrays[key].tolist() if name in _WHOLE else unpack(arrays[key])
             for column, value in zip(columns.tolist(), values, strict=True):
                 known[column][name] = value
     order = sorted(known)
     table = {
-        k: np.array([known[c][k] for c in order], int if k == "pos" else object) for k in kinds
+        k: np.array([known[c][k] for c in order], int if k in _WHOLE else object) for k in kinds
     }
     return Names(np.array(order, np.int64), table)
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..families import family_named
 from ..records import Counts, Loci, Names, Regions, Run, TraitResult
 from ..screening import candidates
+from .genes import significant
 
 Columns = dict[str, list[Any]]
 _NO_LOCI, _NO_REGIONS = Loci(*np.empty((5, 0), np.int64)), Regions(*np.empty((4, 0), np.int64))
@@ -36,7 +37,7 @@ def coefficients(model: TraitResult, names: Names) -> Columns:
         "proxies": [",".join(names.of(same)) for same in effects.proxies],
         **names.variants(effects.column),
         **({ratio: np.exp(np.minimum(effects.coef, 700)).tolist()} if ratio else {}),
-        "column": effects.column.tolist(),
+        "column": names.in_input(effects.column),
         "ci_low": unknown if effects.ci_low is None else effects.ci_low.tolist(),
         "ci_high": unknown if effects.ci_high is None else effects.ci_high.tolist(),
     }
@@ -50,9 +51,18 @@ def loci(model: TraitResult, names: Names) -> Columns:
         "pip": found.pip.tolist(),
         "neg_log10_p": found.neg_log10_p.tolist(),
         **names.variants(found.column),
-        "column": found.column.tolist(),
+        "column": names.in_input(found.column),
         "region": [None] * len(found.lead) if found.region is None else found.region.tolist(),
+        **_nearest_genes(model, names, found.column),
     }
+
+
+def _nearest_genes(model: TraitResult, names: Names, columns: np.ndarray) -> Columns:
+    if not (track := model.track):
+        return {}
+    found = track.nearest(names.of(columns, "chrom"), names.of(columns, "pos"))
+    genes = [one and str(track.name[one[0]]) for one in found]
+    return {"gene": genes, "gene_distance": [one and one[1] for one in found]}
 
 
 def regions(model: TraitResult, names: Names) -> Columns:
@@ -82,6 +92,7 @@ def leads(model: TraitResult, names: Names) -> Columns:
     first = np.array([members[0] for members in sets], np.intp)
     place = {k: v for k, v in names.variants(found.lead[first]).items() if k in ("chrom", "pos")}
     table = {"locus": names.of(found.lead[first]), **place}
+    table |= _nearest_genes(model, names, found.lead[first])
     table |= {"neg_log10_p": found.neg_log10_p[first].tolist(), "pip": found.pip[first].tolist()}
     table["set_size"] = list(map(len, sets))
     if place:
@@ -122,7 +133,7 @@ def stability(model: TraitResult, names: Names) -> Columns:
         "group": names.of(about.group_column if about else none),
         "group_frequency": about.group_frequency.tolist() if about else [],
         **names.variants(columns),
-        "column": columns.tolist(),
+        "column": names.in_input(columns),
     }
 
 
@@ -134,7 +145,7 @@ def screen(model: TraitResult, names: Names) -> Columns:
         "feature": names.of(columns),
         "correlation": scores,
         **place,
-        "column": columns.tolist(),
+        "column": names.in_input(columns),
     }
 
 
@@ -151,6 +162,9 @@ def summary(model: TraitResult, names: Names) -> Columns:
     )
     row |= {"loci": len(model.loci.leads)} if model.loci else {}
     row |= {"regions": len(model.regions.column)} if model.regions else {}
+    if model.genes:
+        del row["screened"]
+        row |= {"genes": len(model.genes.name), "significant": len(significant(model)[0])}
     if rate := model.error_rate:
         row |= {"error_rate": rate.rate, "neg_log10_p_threshold": rate.neg_log10_p}
     if about := model.heritability:

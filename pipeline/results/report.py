@@ -19,6 +19,7 @@ ROWS = 100
 _UNFOLDED = 6  # regional plots
 _LEADING = (
     "trait",
+    "significant",
     "loci",
     "strongest_locus",
     "neg_log10_p",
@@ -64,6 +65,7 @@ def _findings(run: Run, model: TraitResult, limit: int) -> tuple[str, str]:
     order = sorted(range(len(header)), key=lambda i: header[i] in ("chrom", "pos", "proxies"))
     header, rows = [header[i] for i in order], [[row[i] for i in order] for row in rows]
     title = "Most often selected" if model.stability else "Strongest predictors"
+    title = "Strongest genes" if model.genes else title
     title = f"<h3>{'Selected predictors' if model.tuning else title}</h3>"
     return words, title + table(header, rows) + paragraphs(notes) if rows else ""
 
@@ -128,7 +130,7 @@ def _section(run: Run, model: TraitResult, plotted: bool) -> str:
     words, selected = _findings(run, model, ROWS)
     parts = [words, _loci(run, model, ROWS, plotted), _regions(run, model)]
     parts.append(_trials(run, model, plotted))
-    if plotted and model.screen:
+    if plotted and (model.screen or model.genes):
         plots = map(svg.figure, figures.of_scan(run, model))
         parts += ["<h3>The whole scan</h3>", grid("scan", plots)]
     parts += [selected]
@@ -172,7 +174,8 @@ def write_report(run: Run, path: Path, plotted: Sequence[str] = ()) -> None:
     command = run.command or f"sisnet.{run.task}(data, y, covariates, {options})"
     shape = f"{source.n_samples:,} samples x {source.n_features:,} predictors"
     versions = ", ".join(f"{name} {version}" for name, version in run.versions.items())
-    limits = "A selected predictor tags a signal: it does not prove cause."
+    found = "significant gene" if run.task == "genes" else "selected predictor"
+    limits = f"A {found} tags a signal: it does not prove cause."
     limits += "" if run.options.get("mixed") else " Relatedness is modelled only with --mixed."
     parts += [
         "<h2>Inputs</h2>",

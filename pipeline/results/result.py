@@ -16,7 +16,7 @@ from ..runs.folder import output_folder
 from ..runs.inputs import Inputs
 from ..scoring.polygenic import Scores
 from ..scoring.weight_store import NAME, WeightStore
-from . import layout, report, storage, summary
+from . import genes, layout, report, storage, summary
 from .export import export
 from .gwas_ssf import export_ssf
 from .tsv import Table
@@ -95,8 +95,9 @@ class Result:
         `pip` is the member's posterior probability, and its p-value is given the other loci.
         """
         table = frame(layout.stacked(layout.loci, self._run))
+        distance = {"gene_distance": "Int64"} if "gene" in table else {}
         kinds = {"trait": str, "locus": str, "feature": str, "pip": float, "neg_log10_p": float}
-        return table.astype(kinds | {"column": int, "region": "Int64"})
+        return table.astype(kinds | {"column": int, "region": "Int64"} | distance)
 
     @property
     def regions(self) -> "DataFrame":
@@ -108,6 +109,18 @@ class Result:
         table = frame(layout.stacked(layout.regions, self._run))
         kinds = dict.fromkeys(("region", "start", "end", "loci"), int)
         return table.astype(kinds | {"trait": str, "peak": str, "neg_log10_p": float})
+
+    @property
+    def genes(self) -> "DataFrame":
+        """From `sisnet.genes`: a row for each gene, mask and test, and each gene's omnibus.
+
+        A significant gene also has its tests `given` the common loci near it.
+        """
+        if self._run.task != "genes":
+            raise SisnetError(f"`{self._run.task}` tests no genes. Run `sisnet genes`.")
+        table = frame(layout.stacked(genes.genes, self._run))
+        kinds = dict.fromkeys(("beta", "se", "neg_log10_p", "conditional_neg_log10_p"), float)
+        return table.astype(kinds | {"trait": str, "gene": str, "test": str, "n_variants": int})
 
     @property
     def heritability(self) -> "float | Series | None":

@@ -13,6 +13,7 @@ from ..options import FAMILIES
 from ..records import Run, model_file
 from ..scoring import weight_store
 from . import layout
+from .genes import genes
 from .report import write_report
 from .tsv import write_tsv
 
@@ -26,6 +27,7 @@ TABLES = (
     "trials.tsv",
     "stability.tsv",
     "statistics.tsv",
+    "genes.tsv",
 )
 OUTPUTS = (
     *TABLES,
@@ -38,7 +40,8 @@ OUTPUTS = (
 
 
 def write_folder(folder: Path, run: Run, report: bool) -> None:
-    tables = [layout.screen] + [layout.stability] * (run.task == "stability")
+    tables = [genes if run.task == "genes" else layout.screen]
+    tables += [layout.stability] * (run.task == "stability")
     if run.task == "fit":
         adjusted = any(layout.covariates(model, run.names)["coef"] for model in run.traits)
         tables += [layout.coefficients] + [layout.covariates] * adjusted
@@ -89,7 +92,7 @@ def read_folder(location: Path) -> Run:
 
 
 def _validated(run: Run) -> Run:
-    if not run.traits or run.task not in ("fit", "screen", "stability"):
+    if not run.traits or run.task not in ("fit", "screen", "stability", "genes"):
         raise ValueError("it holds no result")
     for model in run.traits:
         effects, scores = model.effects, (model, model.polygenic or model)

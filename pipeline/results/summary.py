@@ -8,7 +8,7 @@ from ..errors import count, some
 from ..families import family_named
 from ..families.base import MEASURE_NAMES
 from ..records import Names, Run, TraitResult
-from . import layout
+from . import genes, layout
 
 Excerpt = tuple[list[str], list[list[str]], int]  # a header, rows of text, and how many more
 SHOWN = 20
@@ -44,6 +44,9 @@ _MEASURES = {
 
 def dropped(model: TraitResult) -> str:
     counts = model.counts
+    if model.genes:
+        tested = f"{count(counts.usable, 'rare variant')} in {count(len(model.genes.name), 'gene')}"
+        return f"Tested {tested}, counting the rare allele. A missing call counts as none."
     parts = [f"{n:,} {why}" for key, why in _DROPPED.items() if (n := getattr(counts, key))]
     text = f"Scanned {count(counts.usable, 'usable predictor')}"
     text += f"; left out {', '.join(parts)}." if parts else "."
@@ -115,6 +118,8 @@ def _regions(model: TraitResult, names: Names) -> list[str]:
 def findings(model: TraitResult, names: Names) -> list[str]:
     """Sentences, the headline first."""
     samples = count(model.counts.samples, "sample")
+    if model.genes:
+        return genes.findings(model) + _heritability(model)
     if about := model.stability:
         stable = about.column[about.frequency >= about.threshold]
         groups = set(about.group_column[about.group_frequency >= about.threshold])
@@ -180,6 +185,8 @@ def findings(model: TraitResult, names: Names) -> list[str]:
 
 
 def errors_note(model: TraitResult) -> list[str]:
+    if model.genes:
+        return [genes.NOTE] * bool(len(model.genes.name))
     note = ERRORS_NOTE if model.effects.ci_low is not None else ERRORS_NOTE.partition(". ")[2]
     return [note] * bool(len(model.effects.column))
 
@@ -222,6 +229,8 @@ def cautions(model: TraitResult) -> list[str]:
 
 
 def top_rows(model: TraitResult, names: Names, limit: int) -> Excerpt:
+    if model.genes:
+        return excerpt(genes.strongest(model), limit)
     if model.stability:
         table, shown = layout.stability(model, names), ["frequency", "group", "group_frequency"]
     elif model.tuning:

@@ -1,6 +1,7 @@
 """The covariates' part of a linear score."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,33 @@ import numpy as np
 from ..engine.engine import Engine
 from ..errors import SisnetError, count, some
 from ..messages import Messages
-from ..records import TraitResult
+from ..records import Run, TraitResult
+from ..sources.base import labels
 from ..tables.join import is_absent
 from ..tables.joined import Joined
 from ..tables.table import plain_label
+from .locating import known_chromosomes
+from .matching import match
+
+
+def condition_part(run: Run, models: list[TraitResult], engine: Engine) -> np.ndarray:
+    """That of the variants of --condition, which come from the genotypes. They leave `models`."""
+    data, part = engine.data, np.zeros((engine.data.n_samples, len(models)))
+    if not (table := run.options.get("condition")):
+        return part
+    ours = {k: np.array(v, int if k in ("pos", "column") else object) for k, v in table.items()}
+    found, dosages = match(ours, run.input, data, known_chromosomes(run)), {}
+    for name, column, swapped in zip(labels(ours), found.column, found.swapped, strict=True):
+        values = data.read(column, column + 1).values()[0] if column >= 0 else np.nan
+        dosages[name] = data.ploidy - values if swapped else values
+    if len(absent := labels(ours)[found.column < 0]):
+        engine.messages.warn(f"The fit was given {some(absent)}, which take their training means.")
+    for i, model in enumerate(models):
+        for term in (term for term in model.covariates if term.name in dosages):
+            part[:, i] += np.nan_to_num(term.coef * (dosages[term.name] - term.mean))
+        others = tuple(term for term in model.covariates if term.name not in dosages)
+        models[i] = replace(model, covariates=others)
+    return part
 
 
 def covariate_part(models: Sequence[TraitResult], given: Any, engine: Engine) -> np.ndarray:

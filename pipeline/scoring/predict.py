@@ -24,7 +24,7 @@ from ..tables.names import mentioned
 from ..tables.table import as_table
 from ..traits.event_offset import TableColumn, look_up, names_among, second_columns
 from .alleles import wanted_alts
-from .covariates import covariate_part
+from .covariates import condition_part, covariate_part
 from .joins import marked
 from .locating import locate
 from .matching import How, Matches
@@ -126,7 +126,8 @@ class Scorer:
         """(traits, samples). A missing value, or an absent predictor, takes its training mean."""
         engine, models = Engine(self.data, runner_for(client), self.messages), self.run.traits
         bare = list(map(self.scores.without_effects, models))
-        linear = covariate_part(bare, covariates, engine).T
+        linear = condition_part(self.run, bare, engine).T
+        linear += covariate_part(bare, covariates, engine).T
         terms = _Terms(self.ours, self.found, self.used, engine)
         step, n_missing = max(PASS_WEIGHTS // max(len(terms.rows), 1), 1), 0
         for start in range(0, len(models), step):

@@ -3,6 +3,7 @@
 import os
 import re
 import zipfile
+from collections.abc import Sequence
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from .base import Dataset
 from .concat import Concat
 from .locations import inputs, is_zarr
 from .objects import from_object
+from .regions import Region
 from .scratch import Scratch
 from .store.reader import UNFINISHED
 
@@ -119,10 +121,14 @@ FORMATS = {
 
 
 def open_dataset(
-    given: Any, messages: Messages, transpose: bool = False, scratch_parent: str | None = None
+    given: Any,
+    messages: Messages,
+    transpose: bool = False,
+    scratch_parent: str | None = None,
+    regions: Sequence[Region] = (),
 ) -> Dataset:
     paths = [given] if isinstance(given, str | os.PathLike) else given
-    scratch = Scratch(messages, scratch_parent)
+    scratch = Scratch(messages, scratch_parent, regions)
     listed = isinstance(paths, list | tuple) and len(paths) > 0
     if not (listed and all(isinstance(path, str | os.PathLike) for path in paths)):
         if transpose:

@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 import numpy as np
@@ -14,14 +14,19 @@ from ..files import read_range, writing
 from ..messages import Messages
 from ..screening.block import Block, pack_codes
 from .base import BLOCK_BYTES, Dataset
+from .regions import Region
 
 
 class Scratch:
     """A folder made on first use, and removed when the last data set that uses it goes."""
 
-    def __init__(self, messages: Messages, parent: str | None = None) -> None:
-        """`parent` is given by `convert`, which keeps the data itself."""
-        self.messages, self.parent, self.folder = messages, parent, ""
+    def __init__(
+        self, messages: Messages, parent: str | None = None, regions: Sequence[Region] = ()
+    ) -> None:
+        """`parent` is given by `convert`, which keeps the data itself. With `regions`, a copy need
+        hold no other variants.
+        """
+        self.messages, self.parent, self.regions, self.folder = messages, parent, regions, ""
 
     def new_file(self, location: str | None) -> str:
         """A new empty file, for a copy of `location`."""

@@ -55,7 +55,7 @@ class Rows:
                     yield Row(line, cells)
 
     def _text(self, stream: IO[bytes], start: bytes) -> Iterator[tuple[int, list[str]]]:
-        lines = self._lines(stream, _encoding(start))
+        lines = self._lines(stream, encoding_of(start))
         head: list[str] = []
         filled = characters = 0
         for text in lines:
@@ -140,7 +140,7 @@ def _uncommented(line: str) -> str:
     return line.replace('"', "") if line.count('"') % 2 else line
 
 
-def _encoding(start: bytes) -> str:
+def encoding_of(start: bytes) -> str:
     if start.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
         return "utf-32"
     if start.startswith((b"\xff\xfe", b"\xfe\xff")):

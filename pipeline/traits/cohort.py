@@ -14,8 +14,9 @@ from ..options import DESIGN_COLUMNS, SECOND_COLUMNS, Request
 from ..records import Counts
 from ..sources.base import Dataset
 from ..tables.frames import text_cells
-from ..tables.join import align, by_sample, is_absent
+from ..tables.join import align, by_sample, is_absent, keys
 from ..tables.joined import Joined
+from ..tables.lists import check_match, text_lines
 from ..tables.names import expand, mentioned
 from ..tables.table import Samples, Table, as_table
 from .covariate_columns import read_covariates, within_memory
@@ -69,7 +70,12 @@ class Cohort:
         self.columns = self._choose(names_of(traits), request.all_traits, own is not None, apart)
         self.names = [self.table.names[i] for i in self.columns]
         self.own, self.transform = own is not None, transform
-        self.kept = np.ones(data.n_samples, bool) if keep is None else self._kept(keep)
+        self.kept = np.ones(data.n_samples, bool) if keep is None else self._listed(keep, "keep")
+        if request.remove is not None:
+            self.kept = self.kept & ~self._listed(request.remove, "remove")
+        if not len(samples := np.flatnonzero(self.kept)):
+            raise SisnetError("--keep and --remove leave no sample.")
+        self.samples = samples  # those kept, whatever their traits
         repeated = request.repeated or request.trial is not None
         self.records = Records.of(self.table, data, messages) if repeated and not own else None
         units, sources = self.records or data, [self.table, covariates]
@@ -106,6 +112,14 @@ class Cohort:
         if not own:
             rows = records.first_rows() if records else self.rows
             self.data = without_traits(data, self.table, self.columns + apart, rows, messages)
+
+    def narrow(self, data: Dataset, conditions: dict[str, np.ndarray]) -> None:
+        """To fewer predictors, and with some variants' dosages as covariates."""
+        if both := self.covariates.keys() & conditions:
+            raise SisnetError(f"{some(both)} is both a covariate and in --condition. Keep one.")
+        at = self.records.sample if self.records else np.arange(data.n_samples)
+        self.covariates |= {name: by_sample(values, at) for name, values in conditions.items()}
+        self.data = data
 
     def _align(self, table: Table, used: Sequence[int]) -> np.ndarray:
         data = self.data
@@ -148,33 +162,42 @@ class Cohort:
             )
         return [table.find(name) for name in names]
 
-    def _kept(self, keep: Any) -> np.ndarray:
+    def _listed(self, given: Any, option: str) -> np.ndarray:
+        """A mask of the samples that `option`, keep or remove, names."""
         samples, n_samples = self.data.samples, self.data.n_samples
-        keep = keep.compute() if hasattr(keep, "compute") else keep
-        if isinstance(keep, str | os.PathLike) or hasattr(keep, "columns"):
-            table = as_table(keep, "keep", samples, self.messages, wanted=(), valued=False)
+        given = given.compute() if hasattr(given, "compute") else given
+        if isinstance(given, str | os.PathLike) and not any(map(str.strip, text_lines(given))):
+            table = Table(str(given), Samples([]), [], [], [], in_file=True)
+        elif isinstance(given, str | os.PathLike) or hasattr(given, "columns"):
+            table = as_table(given, option, samples, self.messages, wanted=(), valued=False)
             headless = not table.in_file and table.names[:1] == ["0"]
             if headless or not (table.samples or table.in_file):
-                return self._kept(np.asarray(keep, object)[:, :2])
+                return self._listed(np.asarray(given, object)[:, :2], option)
         else:
-            values = np.asarray(keep if hasattr(keep, "dtype") else list(keep))
+            values = np.asarray(given if hasattr(given, "dtype") else list(given))
             if values.dtype == bool and values.ndim == 1:
                 mask = as_table(
-                    keep if hasattr(keep, "iloc") else values, "keep", samples, self.messages
+                    given if hasattr(given, "iloc") else values, option, samples, self.messages
                 )
                 if mask.samples is None and len(values) == n_samples:
                     return values
                 return np.append(values, False)[self._align(mask, [0])]
             if values.ndim not in (1, 2) or values.shape[1:] not in ((), (1,), (2,)):
-                raise SisnetError("keep must be ids, pairs of FID and IID, a mask or a file.")
+                raise SisnetError(f"{option} must be ids, pairs of FID and IID, a mask or a file.")
             *fids, iids = map(text_cells, np.atleast_2d(values.T))
             listed = Samples(iids, fids[0] if fids else None)
-            table = Table("keep", listed, [], [], range(len(iids)), in_file=False)
+            table = Table(option, listed, [], [], range(len(iids)), in_file=False)
         if samples is None:
             raise SisnetError(
-                f"{self.data.location} has no sample ids, so keep cannot list any. In Python, pass "
-                "a boolean mask."
+                f"{self.data.location} has no sample ids, so {option} cannot list any. In Python, "
+                "pass a boolean mask."
             )
+        if table.samples is not None:
+            ours, theirs = (dict.fromkeys(side) for side in keys(samples, table.samples))
+            if (found := ours.keys() & theirs) or option == "remove" or not theirs:
+                check_match(table.origin, theirs, found, ours, self.messages, option == "keep")
+            if option == "remove" and not found:
+                return np.zeros(n_samples, bool)
         return self._align(table, []) >= 0
 
     def groups(self, given: Any) -> np.ndarray:
@@ -223,7 +246,7 @@ class Cohort:
 
 def _announce(trait: Trait, messages: Messages) -> None:
     reasons = {
-        "not in the keep list": trait.counts.samples_not_kept,
+        "by --keep or --remove": trait.counts.samples_not_kept,
         "without a value": trait.counts.samples_without_trait,
         "missing a covariate": trait.counts.samples_without_covariates,
     }

@@ -44,6 +44,8 @@ def draw(chart: Chart, ax: Axes | None) -> Axes:
     for mark in chart.marks:
         _mark(mark, ax)
     _scales(chart, ax)
+    if chart.track:
+        _track(chart, ax)
     if any(mark.label for mark in chart.marks):
         if chart.legend == "inside":
             low, high = ax.get_ylim()
@@ -70,6 +72,19 @@ def _mark(mark: Mark, ax: Axes) -> None:
             ax.barh(mark.y, mark.x, **style)
         case Intervals():
             ax.hlines(mark.y, mark.x[0], mark.x[1], linewidth=1, **style)
+
+
+def _track(chart: Chart, ax: Axes) -> None:
+    """Inside the axes, below zero."""
+    top = ax.get_ylim()[1]
+    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
+    for gene in chart.track:
+        y = -top * (0.06 + 0.11 * gene.row)
+        ax.plot([gene.start, gene.end], [y, y], color=gene.colour, linewidth=2.5)
+        style: dict[str, Any] = {"color": gene.colour, "fontsize": 7, "style": "italic"}
+        ax.text(gene.middle, y - 0.02 * top, _plain(gene.label), ha="center", va="top", **style)
+    ax.axhline(0, color=GREY, linewidth=0.5)
+    ax.set_ylim(-top * (0.16 + 0.11 * max(gene.row for gene in chart.track)), top)
 
 
 def _scales(chart: Chart, ax: Axes) -> None:

@@ -73,6 +73,17 @@ class Axis(NamedTuple):
     reverse: bool = False
 
 
+class Gene(NamedTuple):
+    """In the track under a plot, on its x axis."""
+
+    start: float
+    end: float
+    middle: float  # of its label
+    row: int
+    label: str
+    colour: str
+
+
 class Chart(NamedTuple):
     name: str  # its kind, in one word
     title: str
@@ -83,6 +94,7 @@ class Chart(NamedTuple):
     shape: Literal["panel", "wide", "small"] = "panel"
     legend: Literal["above", "inside", "right", "clear"] = "above"  # in the report, always above
     note: str = ""  # under it, in the report
+    track: Sequence[Gene] = ()
 
 
 def rows(names: Sequence[str]) -> Axis:

@@ -15,6 +15,7 @@ from ...records import Run, TraitResult, peak_edges
 from ...screening.candidates import Z_STEP
 from ..layout import chi_square, inflation
 from ..view import detail
+from . import genes
 from .chart import (
     BLUE,
     GREY,
@@ -66,6 +67,8 @@ def _heights(model: TraitResult, scores: np.ndarray) -> np.ndarray:
 
 
 def manhattan(run: Run, model: TraitResult) -> Chart:
+    if model.genes:
+        return genes.manhattan(model)
     screen, n_features, counts = detail(model.screen), run.input.n_features, model.counts
     edges, variants = peak_edges(len(screen.peaks), n_features), run.input.variants
     columns, heights = screen.column, _heights(model, screen.shown)
@@ -98,6 +101,8 @@ def manhattan(run: Run, model: TraitResult) -> Chart:
 
 
 def qq(run: Run, model: TraitResult) -> Chart:
+    if model.genes:
+        return genes.qq(model)
     screen = detail(model.screen)
     counts, root = screen.histogram, np.sqrt(model.counts.samples)
     at_least, filled = np.cumsum(counts[::-1])[::-1], np.flatnonzero(counts[:-1])

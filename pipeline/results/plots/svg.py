@@ -17,7 +17,7 @@ from .svg_marks import Scale
 
 _SIZES = {"panel": (500, 240), "wide": (999, 240), "small": (300, 150)}  # at their widest, in px
 _FIGURE_WIDTHS = 320, 560, 900  # the style sheet shows more names from each of the later ones
-_RIGHT, _ROW, _LONGEST = 14, 17, 170
+_RIGHT, _ROW, _LONGEST, _GENE_ROW = 14, 17, 170, 22
 _LETTERS = (
     dict.fromkeys("ABCDGHKNOQRUVXZ", 9.5)
     | dict.fromkeys("\u2212+<=>", 10.1)
@@ -144,6 +144,23 @@ def _plot(chart: Chart) -> tuple[str, int]:
     ), left
 
 
+def _track(chart: Chart) -> str:
+    if not (chart.track and chart.x.limits):
+        return ""
+    x, parts = Scale(*chart.x.limits, 100, False), []
+    for gene in chart.track:
+        start, end, middle = (f"{100 * x.share(place):.1f}%" for place in gene[:3])
+        top = 6 + _GENE_ROW * gene.row
+        parts.append(
+            f'<g color="{gene.colour}"><line x1="{start}" x2="{end}" y1="{top}" y2="{top}"/>'
+            f'<text x="{middle}" y="{top + 13}">{escape(gene.label)}</text></g>'
+        )
+    height = _GENE_ROW * (1 + max(gene.row for gene in chart.track))
+    return (
+        f'<svg class="track" height="{height}" role="img" aria-label="Genes">{"".join(parts)}</svg>'
+    )
+
+
 def legend(chart: Chart) -> str:
     entries = "".join(
         f'<span><svg width="18" height="12" aria-hidden="true">{svg_marks.sample(mark)}</svg>'
@@ -161,7 +178,7 @@ def figure(chart: Chart, with_legend: bool = True) -> str:
         plot, left = _plot(chart)
         body = legend(chart) if with_legend else ""
         body += f'<div class="plot" style="margin:8px {_RIGHT}px 0 {left}px">{plot}'
-        body += f"{escape(chart.x.label)}</div>"
+        body += f"{escape(chart.x.label)}{_track(chart)}</div>"
     body += chart.note and f'<p class="note">{escape(chart.note)}</p>'
     return (
         f'<figure class="{chart.shape}" data-plot="{chart.name}">'

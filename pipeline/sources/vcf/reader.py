@@ -1,16 +1,20 @@
 """VCF and BCF, streamed through cyvcf2 into a temporary copy."""
 
+import os
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import closing
-from itertools import islice
+from functools import cache
+from itertools import chain, islice
 from typing import IO, Any
 
 import numpy as np
 
-from ...errors import SisnetError, count, refusing, require
+from ...errors import SisnetError, count, refusing, require, some
 from ...files import read_range, size_of
 from ..base import Calls, Dataset, check_shape
+from ..regions import Region, as_named
 from ..scratch import Scratch, Spool, batched_calls
 from ..variant_file import VariantFile
 from .genotypes import DOSAGE_NOTE, alt_dosages, call_codes, call_dosages
@@ -30,6 +34,11 @@ def open_vcf(location: str, scratch: Scratch) -> Dataset:
         return Records(location, undeclared=False).copy(scratch)
     except _UndeclaredDosages:
         return Records(location, undeclared=True).copy(scratch)
+
+
+def _is_current(index: str, location: str) -> bool:
+    """An index that is much older than its file may be of another. A copy's may be a little so."""
+    return os.path.getmtime(index) > os.path.getmtime(location) - 3600
 
 
 class _UndeclaredDosages(Exception):
@@ -56,8 +65,13 @@ class Records:
     def copy(self, scratch: Scratch) -> Dataset:
         location, names, n_samples = self.location, scratch.new_file(None), len(self.samples)
         with open(names, "w", encoding="utf-8") as variants, closing(self.reader):
-            arrays = batched_calls(self._calls(variants), n_samples)
+            arrays = batched_calls(self._calls(variants, scratch.regions), n_samples)
             data = Vcf(location, "VCF", scratch, arrays, n_samples)
+            if scratch.regions:
+                data.notes.append(
+                    f"{location}: only its first record and those of --region count as the data. "
+                    f"It names the chromosomes {some(self.reader.seqnames, 3)}."
+                )
         if self.n_uncalled == data.n_features:
             raise SisnetError(f"{location}: no record has GT or DS, so it holds no genotypes.")
         if self.n_uncalled:
@@ -67,10 +81,34 @@ class Records:
             data.notes.append(f"{location}: {DOSAGE_NOTE}")
         return data.named(self.samples, variants=VariantFile(names))
 
-    def _calls(self, variants: IO[str]) -> Iterator[np.ndarray]:
+    def _within(self, regions: Sequence[Region]) -> Iterator[Any]:
+        """By the index, if there is one. The first record comes too, so that no copy is empty."""
+        if (first := next(self.reader, None)) is None:
+            return
+        yield first
+        indexes = (f"{self.location}.{kind}" for kind in ("csi", "tbi"))
+        if any(os.path.exists(x) and _is_current(x, self.location) for x in indexes):
+            for chrom, start, end in as_named(regions, self.reader.seqnames):
+                with warnings.catch_warnings(action="ignore"):  # that a region is empty
+                    query = self.reader(f"{chrom}:{max(start, 1)}-{min(end, 1 << 40)}")
+                    records = chain(list(islice(query, 1)), query)
+                for record in records:
+                    repeated = record.POS == first.POS and str(record) == str(first)
+                    yield from [record] * (start <= record.POS <= end and not repeated)
+            return
+        declared = re.findall(r"^##contig=<ID=([^,>]+)", self.reader.raw_header, re.MULTILINE)
+        on = cache(
+            lambda chrom: [r for r in as_named(regions, [*declared, chrom]) if r[0] == chrom]
+        )
+        for record in self.reader:  # without the header's names, X may not be told from 23
+            here = on(record.CHROM)
+            if any(r.start <= record.POS <= r.end for r in here) or not (here or declared):
+                yield record
+
+    def _calls(self, variants: IO[str], regions: Sequence[Region]) -> Iterator[np.ndarray]:
         place = "its header"
         try:
-            for record in self.reader:
+            for record in self._within(regions) if regions else self.reader:
                 here = f"{record.CHROM}:{record.POS}"
                 calls = self._of(record, f"{self.location}, at {here}")
                 cells = record.CHROM, record.ID, record.POS, ",".join(record.ALT), record.REF

@@ -1,0 +1,1 @@
+"""The variants that a run uses: by id, region, allele count and imputation quality."""
