@@ -110,6 +110,8 @@ def check(
         trait = trait.subset(np.delete(np.arange(len(y)), copies[:, 1]))
         counts = replace(trait.counts, samples=len(trait.rows), outcomes=trait.response.outcomes())
         return replace(trait, counts=counts).check(), Check(NAME, "warning", text)
+    order = shared[np.argsort(own[shared], kind="stable")]
+    pairs = np.column_stack([order[later], order[later + 1]])
     text = f"Same genotypes as another sample: {len(pairs):,} of {len(y):,} ({examples(pairs)})."
     if len(pairs) < (MANY_IF_OUTBRED if outbred else MANY) * len(y):
         return trait, Check(NAME, "note", text + " So few do no harm.")

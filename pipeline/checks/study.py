@@ -1,7 +1,7 @@
 """All the checks that come before a trait's fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from ..messages import Messages
 from ..traits.trait import Trait
@@ -15,6 +15,7 @@ class Study:
     survey: Survey
     ids: list[str] | None
     for_prediction: bool  # then the samples stay, and what groups differ by is worth learning
+    said: set[str] = field(default_factory=set)  # a batch's traits often have the same notes
 
     def trait(self, name: str, messages: Messages) -> Trait:
         """With its checks, and with any cure that needs nothing from the user."""
@@ -26,7 +27,10 @@ class Study:
         checks = of_duplicates, of_sex, of_calls, of_covariates, spread.check(trait, found.ancestry)
         for check in checks:
             if check.status in ("note", "adjusted"):
-                messages.note(check.text)
+                messages.notes.append(check.text)
+                if check.text not in self.said:
+                    messages.status(check.text)
+                self.said.add(check.text)
         checked = replace(trait, checks=checks)
         vars(checked)["null"] = trait.null
         return checked

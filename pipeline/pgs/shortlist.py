@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.plan import Gathered, Plan, Step, ask, on_worker
+from ..families.base import Family
 from ..null.joint import JointFit, Picks
 from ..null.lmm.grm import GrmVariants, usable
 from ..null.reml import Covariance
@@ -169,7 +170,8 @@ def _blend(
     def sample(i: int, inners: np.ndarray, determinants: np.ndarray, fold: np.ndarray) -> tuple:
         moments = Moments(inners[:, :-1, :-1], inners[:, -1, :-1], inners[:, -1, -1], determinants)
         values, df = np.delete(pool.values[lists[i]], fold, axis=1), trait.n - 1 - len(fold)
-        caution = _caution(trait, values, np.delete(ridge.scores[i], fold), moments, df)
+        family = trait.response.subset(np.delete(np.arange(len(trait.rows)), fold))
+        caution = _caution(family, values, np.delete(ridge.scores[i], fold), moments, df)
         n_sweeps, rng = FOLD_SWEEPS if i else SWEEPS, np.random.default_rng([seed, 3, i])
         return posterior(moments, df, best.n_usable, *caution, n_sweeps, rng)
 
@@ -202,7 +204,7 @@ def _blend(
 
 
 def _caution(
-    trait: Trait, values: np.ndarray, score: np.ndarray, moments: Moments, df: int
+    family: Family, values: np.ndarray, score: np.ndarray, moments: Moments, df: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The slabs' widths; and handicaps, which leave a predictor the evidence of its true tail."""
     values = values - values.mean(axis=1, keepdims=True)
@@ -213,7 +215,8 @@ def _caution(
     z = moments.cov[0] * np.sqrt(max(df, 1) / (own * max(moments.squares[0], 1e-12)))
     handicaps, at = np.zeros(len(z)), np.flatnonzero((z**2 > 6) & (second > 1e-9))
     if len(at):
-        factors = trait.response.tail_factors(score, values[at], z[at])
+        roots = family.root_weights()
+        factors = family.tail_factors(score / roots, values[at] * roots, z[at])
         handicaps[at] = z[at] ** 2 / 2 * (1 - np.minimum(factors, 1))
     return widths_of(kurtosis, len(score)), handicaps
 

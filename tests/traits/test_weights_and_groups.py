@@ -81,6 +81,13 @@ def test_the_groups_variances_are_reml_s_beside_a_polygenic_term(study, exact, m
     assert set(result.loci["locus"]) == {"7"} and result.summary["expected_r2"][0] > 0.1
 
 
+def test_a_weighted_trait_with_outliers_gets_a_polygenic_score(study):
+    X, y, age, w = study
+    y = y + 9 * (np.arange(N) < 3)
+    result = sisnet.fit(X, y, age, weights=w, mixed=True, quiet=True)
+    assert result.summary["expected_r2"][0] > 0.1
+
+
 def test_a_minority_with_a_wider_spread_makes_no_loci():
     rng, minority = np.random.default_rng(1), np.arange(300) < 60
     common = rng.uniform(0.05, 0.5, 1000)
