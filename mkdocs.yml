@@ -53,6 +53,7 @@ nav:
       - Python: docs/python.md
       - API reference: docs/api.md
       - Formats: docs/formats.md
+      - Tables of genotypes: docs/genotypes.md
       - Deploying: deploy/README.md
   - Understand:
       - The mixed model: docs/mixed.md

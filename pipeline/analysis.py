@@ -48,10 +48,12 @@ from .sets.members import read_sets
 from .sets.nearby import with_nearby_genes
 from .solvers.jit.compiled import announcing
 from .sources.base import Dataset, labels
-from .sources.coding import require_dosages
+from .sources.coding import are_dosages, require_dosages
 from .sources.detect import open_dataset
+from .sources.genotypes.recoded import Recoded, recoded
 from .sources.kinship import Matrix, open_kinship, places_in
 from .sources.regions import parse_regions
+from .sources.text.cross import own_traits
 from .traits.cohort import Cohort
 from .traits.own_predictor import warn_of_copy
 
@@ -65,6 +67,8 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
     folds = None if isinstance(given.get("folds"), Integral) else given.pop("folds", None)
     given["mixed"] = given.get("mixed") or request.kinship is not None
     messages, options = Messages(request.quiet), Options.of(given)
+    if task == "genes" and options.coding != "additive":
+        raise SisnetError("--coding does not serve the tests of genes, which add up rare alleles.")
     all_stats = check_format(request.stats_format) or request.all_stats
     if request.out is None and all_stats:
         raise SisnetError("all_stats streams to a file, so it needs out=.")
@@ -75,7 +79,7 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
     tables = request.y, request.covariates, request.keep, folds, request.event, request.offset
     lists = request.remove, request.extract, request.exclude, request.condition
     sets = request.genes, request.set_list, request.annotations, request.masks
-    inputs = Inputs(request.data, *tables, *lists, *sets, request.kinship)
+    inputs = Inputs(request.data, *tables, *lists, *sets, request.kinship, request.map)
     with ExitStack() as stack:
         stack.enter_context(announcing(messages.compiling))
         output = None
@@ -86,11 +90,17 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         regions = (
             [] if own_kinship or request.condition is not None else parse_regions(request.region)
         )
-        data = inputs.add(open_dataset(request.data, messages, request.transpose, regions=regions))
-        for note in data.notes:
+        additive = options.coding == "additive"
+        reading = {"marker_map": request.map, "ploidy": options.ploidy or (None if additive else 2)}
+        data = open_dataset(request.data, messages, request.transpose, None, regions, **reading)
+        for note in inputs.add(data).notes:
             messages.note(note)
+        y, covariates = (own_traits(given, data) for given in (request.y, request.covariates))
+        request = replace(request, y=y, covariates=covariates)
+        options = replace(options, ploidy=data.ploidy if are_dosages(data) else None)
+        maf = 0 if additive and data.ploidy == 2 else options.maf  # otherwise the scans apply it
         cohort = Cohort(data, request, messages, options.family, options.transform)
-        narrowed = narrow(cohort.data, request, cohort.samples, messages, own_kinship)
+        narrowed = narrow(cohort.data, request, cohort.samples, messages, own_kinship, maf)
         cohort.narrow(data := narrowed.tested, narrowed.covariates)
         options = replace(options, family=cohort.family)
         if options.maf:
@@ -106,9 +116,15 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
                 kinship = kinship_from(genome, np.arange(data.n_samples))
                 choices["kinship"] = output and genome.signature()
         if request.kinship is not None:
-            opened = open_kinship(request.kinship, messages)
+            opened = open_kinship(
+                request.kinship, messages, None if data.ploidy == 2 else data.ploidy
+            )
             inputs.add(list(opened.files) if isinstance(opened, Matrix) else opened)
-            kinship = kinship_from(opened, places := places_in(opened, data, messages))
+            places = places_in(opened, data, messages)
+            if maf and not isinstance(opened, Matrix):
+                rows, bare = np.sort(places[cohort.samples]), Request(opened, client=request.client)
+                opened = narrow(opened, bare, rows[rows >= 0], messages, True, maf).tested
+            kinship = kinship_from(opened, places)
             if output:
                 choices["kinship"] = [_kinship_signature(opened), places.tolist()]
         scan = track = None
@@ -118,17 +134,19 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         elif task == "fit" and request.genes is not None:
             track = read_genes(request.genes, index := Index(data), ARRAY_INSIDE, messages).track
         saved = output.resume(_identity(cohort, choices)) if output else None
-        engine, solving = Engine(data, runner, messages, saved), task in ("fit", "stability")
+        coded = recoded(data, options.coding, data.ploidy)
+        engine, solving = Engine(coded, runner, messages, saved), task in ("fit", "stability")
         weights = WeightStore(output.pieces / NAME if output else None)
         for_prediction = options.criterion == "cv"
-        surveyed = engine.run(survey(data))
+        surveyed = (engine if additive else Engine(data, runner, messages)).run(survey(data))
         if request.region is not None:  # many samples share a region's haplotypes
             surveyed = surveyed._replace(clone=None)
         study = Study(cohort.trait, surveyed, data.sample_ids, for_prediction)
-        batch = Batch(engine, cohort.names, study.trait, options, solving, kinship, weights)
+        left = replace(options, maf=0.0) if maf else options
+        batch = Batch(engine, cohort.names, study.trait, left, solving, kinship, weights)
         report = bool(output) and (task != "screen" if request.report is None else request.report)
         spool = Spool(engine.saved, data.n_features) if all_stats else None
-        models = tuple(batch.run(scan or Task(task, data, settings, groups, spool=spool)))
+        models = tuple(batch.run(scan or Task(task, coded, settings, groups, spool=spool)))
         if track:
             models = tuple(with_nearby_genes(model, track, index) for model in models)
         for name in sorted(
@@ -236,7 +254,14 @@ def _names(models: tuple[TraitResult, ...], data: Dataset) -> Names:
 def _write_statistics(batch: Batch, run: Run, spool: Spool, folder: Path, kind: str) -> None:
     """A mixed model has made its tests already, unless it finished in a run that wanted none."""
     engine, data = batch.engine, batch.engine.data
-    with statistics_writer(folder, kind, data) as emit:
+    with statistics_writer(folder, kind, data) as write:
+
+        def emit(name: str, start: int, values: np.ndarray) -> None:
+            if isinstance(data, Recoded):  # the frequency is still the allele's
+                values = values.copy()
+                values[-2] = data.mean_dosages(start, start + values.shape[1], null.trait.rows)
+            write(name, start, values)
+
         for name in (model.trait for model in run.traits):
             null = batch.null_model(name, Messages(quiet=True))
             if spool.holds(name):

@@ -21,7 +21,14 @@ Location = str | os.PathLike[str]
 Function = TypeVar("Function", bound=Callable[..., Result])
 
 
-def open(data: Any, *, transpose: bool = False, quiet: bool = False) -> Dataset:
+def open(
+    data: Any,
+    *,
+    transpose: bool = False,
+    map: Any = None,
+    ploidy: int | None = None,
+    quiet: bool = False,
+) -> Dataset:
     """Open a path, a URL, a pattern, a list of files or an array, without reading its values.
 
     A format that cannot be scanned in place is first copied to a temporary folder.
@@ -30,9 +37,11 @@ def open(data: Any, *, transpose: bool = False, quiet: bool = False) -> Dataset:
         data: Samples x predictors: PLINK, BGEN, VCF or any other format that sisnet reads; or a
             numpy, scipy.sparse, pandas, dask, zarr or AnnData object. NaN is missing.
         transpose: The table has its predictors in rows.
+        map: For a table of genotypes: a file or a frame of marker, chromosome and position.
+        ploidy: The dosages run from 0 to this (2).
         quiet: Print no notes or progress.
     """
-    return open_dataset(data, Messages(quiet), transpose)
+    return open_dataset(data, Messages(quiet), transpose, marker_map=map, ploidy=ploidy)
 
 
 def convert(
@@ -40,6 +49,8 @@ def convert(
     store: Location,
     *,
     transpose: bool = False,
+    map: Any = None,
+    ploidy: int | None = None,
     chunk_size: int | None = None,
     overwrite: bool = False,
     client: Any = None,
@@ -53,6 +64,8 @@ def convert(
         data: Anything that `open` takes.
         store: A path or an fsspec URL, such as "cohort.zarr".
         transpose: The table has its predictors in rows.
+        map: For a table of genotypes: a file or a frame of marker, chromosome and position.
+        ploidy: The dosages run from 0 to this (2).
         chunk_size: Predictors to a chunk. The default fills 8 MiB.
         overwrite: Replace an earlier store there.
         client: A `distributed.Client`. By default an active one, or else Dask threads.
@@ -63,9 +76,9 @@ def convert(
     messages, runner, target = Messages(quiet), runner_for(client), locate(store)
     size = in_range("chunk_size", chunk_size, int, 1, 1e10)
     with cluster_errors(runner.client):
-        opener = partial(open_dataset, data, messages, transpose)
-        write_store(opener, target, runner, messages, overwrite, size, Inputs(data))
-    return open_dataset(target, messages)
+        opener = partial(open_dataset, data, messages, transpose, marker_map=map, ploidy=ploidy)
+        write_store(opener, target, runner, messages, overwrite, size, Inputs(data, map))
+    return open_dataset(target, messages, ploidy=ploidy)
 
 
 def fit(
@@ -94,6 +107,9 @@ def fit(
     condition: Any = None,
     genes: Location | None = None,
     transpose: bool = False,
+    map: Any = None,
+    ploidy: int | None = None,
+    coding: str | None = None,
     transform: str | None = None,
     mixed: bool = False,
     kinship: Any = None,
@@ -149,6 +165,9 @@ def fit(
         condition: Variants to hold as covariates, given as for `extract`.
         genes: A BED, GFF3 or GTF file, which names the gene nearest to each member of a locus.
         transpose: The table of predictors has them in rows.
+        map: For a table of genotypes: a file or a frame of marker, chromosome and position.
+        ploidy: The dosages run from 0 to this (2).
+        coding: "additive" (the default), "dominant" or "recessive", of the effect allele.
         transform: "rank" for a rank-based inverse normal transform of a quantitative trait.
         mixed: Add a polygenic term, for related or structured samples.
         kinship: Other genotypes, or a matrix as a file, array or frame. It implies `mixed`.

@@ -20,6 +20,7 @@ CHOICES = {
     "family": ("auto", *FAMILIES),
     "weight_form": ("exact", "offset"),
     "transform": ("rank", "none"),
+    "coding": ("additive", "dominant", "recessive"),
 }
 RANGES: dict[str, tuple[type, float, float]] = {
     "screen_size": (int, 1, 1e10),
@@ -28,6 +29,7 @@ RANGES: dict[str, tuple[type, float, float]] = {
     "seed": (int, 0, 2**63),
     "gamma": (float, 0, 20),
     "maf": (float, 0, 0.5),
+    "ploidy": (int, 1, 32),
     "max_missing": (float, 0, 1),
     "error_rate": (float, 1e-12, 0.5),
 }
@@ -64,6 +66,7 @@ class Request:
     weights: Any = None
     variance_group: Any = None
     transpose: bool = False
+    map: Any = None
     quiet: bool = False
     out: str | os.PathLike[str] | None = None
     overwrite: bool = False
@@ -89,6 +92,8 @@ class Options:
     mixed: bool = False
     error_rate: float | None = None
     transform: str = "none"
+    ploidy: int | None = None  # None where the predictors are not known to be dosages
+    coding: str = "additive"
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():

@@ -22,9 +22,9 @@ def apply_filters(
     return tallies
 
 
-def check_dosages(block: Block) -> None:
+def check_dosages(block: Block, ploidy: int = 2) -> None:
     """Imputation may overshoot 0 or 2 a little, but -1 or 3 is another coding."""
-    if not block.packed and (np.any(block.data < -0.5) or np.any(block.data > 2.5)):
+    if not block.packed and (np.any(block.data < -0.5) or np.any(block.data > ploidy + 0.5)):
         raise NotDosagesError
 
 

@@ -59,7 +59,7 @@ screen = fit = stability = genes = _analyse
 
 
 def info(args: Namespace) -> None:
-    data = api.open(args.input, transpose=args.transpose, quiet=args.quiet)
+    data = api.open(args.input, **_given(args, "transpose", "map", "ploidy", "quiet"))
     size = min(d_n(data.n_samples), data.n_samples - 1, data.n_features)
     needed = size_text(estimate(data, Capacity.of(None, None), data.n_samples, size))
     memory = f"about {needed} for a default fit, which keeps {size:,} predictors a round"
@@ -71,15 +71,17 @@ def info(args: Namespace) -> None:
 
 def convert(args: Namespace) -> None:
     with _client(args) as client:
-        options = _given(args, "transpose", "chunk_size", "overwrite", "quiet")
+        options = _given(args, "transpose", "map", "ploidy", "chunk_size", "overwrite", "quiet")
         data = api.convert(args.input, args.store, client=client, **options)
     about = data.describe()
     print(f"Wrote {args.store}: {about['shape']}, {about['type']}, {about['size']}.")
 
 
 def predict(args: Namespace) -> None:
+    from ..scoring.opening import open_for, ploidy_of
     from ..scoring.predict import Scorer
     from ..scoring.skill import Truth, in_words
+    from ..sources.text.cross import own_traits
 
     for option in ("trait", "event"):
         if getattr(args, option) and not args.pheno:
@@ -87,10 +89,18 @@ def predict(args: Namespace) -> None:
     result, out, messages = api.load(args.result), local_path(args.out), Messages(args.quiet)
     scores = result._scores(args.sparse_only, messages)
     cluster_files = args.scheduler, args.tls_ca_file, args.tls_cert, args.tls_key
-    inputs = result._read(args.input, args.covar, args.pheno, *cluster_files)
+    inputs = result._read(args.input, args.covar, args.pheno, args.map, *cluster_files)
     inputs.guard(out)
     refuse_existing(out, args.overwrite)
-    data = inputs.add(api.open(args.input, transpose=args.transpose, quiet=args.quiet))
+    saved = {
+        "ploidy": ploidy_of(scores.run) or 2,
+        "coding": scores.run.options.get("coding", "additive"),
+    }
+    for option, value in _given(args, *saved).items():
+        if value != saved[option]:
+            raise SisnetError(f"--{option} is {value}, but the model's is {saved[option]}.")
+    data = inputs.add(open_for(scores.run, args.input, messages, args.transpose, args.map))
+    args.pheno, args.covar = own_traits(args.pheno, data), own_traits(args.covar, data)
     inputs.guard(out)
     scorer = Scorer(scores, data, messages, any_samples=True)
     offsets, truth = scorer.offsets(args.offset, args.pheno, args.covar), None
@@ -118,7 +128,9 @@ def export(args: Namespace) -> None:
     print(f"Wrote {args.out}. Add the intercept, {intercept!r}, to its summed scores.")
     if args.format == "plink2":
         weights, frequencies = (shlex.quote(f"{args.out}{end}") for end in ("", ".afreq"))
-        score = f"--score {weights} 1 2 3 header cols=+scoresums"
+        coding = scores.run.options.get("coding", "additive")
+        modifier = "" if coding == "additive" else f" {coding}"
+        score = f"--score {weights} 1 2 3 header{modifier} cols=+scoresums"
         print(f"Use it with: plink2 {score} --read-freq {frequencies}")
         Messages(args.quiet).status(
             "plink2 skips a variant that its cohort lacks, which shifts every score alike. For it "

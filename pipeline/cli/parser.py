@@ -35,6 +35,8 @@ _SOURCES = "a store, PLINK set, BGEN, VCF, HapMap, AnnData, table or array; or s
 _INPUT = [
     _flag("input", "INPUT", _SOURCES, nargs="+"),
     _flag("--transpose", None, "the table has its predictors in rows"),
+    _flag("--map", "FILE", "marker, chromosome and position, for a table of genotypes"),
+    _flag("--ploidy", "N", "the dosages run from 0 to N (default 2)"),
 ]
 _RESULT = _flag("result", "DIR", "the --out folder of an earlier run")
 _OUT = _flag("--out", "DIR", "the output folder; an interrupted run resumes in it", required=True)
@@ -82,6 +84,7 @@ _VARIANTS = [
     _flag("--extract", "FILE", "use only the variants listed; repeatable", action="append"),
     _flag("--exclude", "FILE", "leave out the variants listed; repeatable", action="append"),
     _flag("--region", "CHR[:FROM-TO]", "test only this stretch; repeatable", action="append"),
+    _flag("--coding", None, "of the effect allele (default additive)"),
     _flag("--maf", "X", "least minor allele frequency"),
     _flag("--mac", "N", "least minor allele count"),
     _flag("--min-info", "X", "least imputation quality (MaCH's r2)"),
@@ -170,6 +173,7 @@ _COMMANDS = {
         _flag("--trait", "NAME", "which column of --pheno; repeatable", action="append"),
         _flag("--event", "NAME", "its column, if not named as in the fit", action="append"),
         _flag("--offset", "NAME", "its column in --pheno or --covar, likewise", action="append"),
+        _flag("--coding", None, "(default: the model's, which it must be)"),
         _SPARSE_ONLY,
     ],
     ("export", "write a model's weights, or its statistics, for other tools"): [

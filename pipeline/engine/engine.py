@@ -79,7 +79,7 @@ class Engine:
         except NotDosagesError:
             raise SisnetError(
                 f"{self.data.location}: --maf needs dosages from 0 to 2, and this data has other "
-                "values."
+                "values. For a polyploid, or markers coded -1/0/1, give --ploidy."
             ) from None
         except MemoryError:
             raise RunError(

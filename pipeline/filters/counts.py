@@ -39,7 +39,7 @@ def allele_counts(engine: Engine, rows: np.ndarray) -> AlleleCounts:
 def _count(reader: Reader, shared: tuple[np.ndarray, int], span: tuple[int, int]) -> np.ndarray:
     (rows, ploidy), found = shared, []
     for _, block in reader.span(*span):
-        check_dosages(block)
+        check_dosages(block, ploidy)
         columns = Columns(block, rows)
         maf, alleles = minor_frequency(columns, ploidy), ploidy * (len(rows) - columns.missing)
         with np.errstate(divide="ignore", invalid="ignore"):

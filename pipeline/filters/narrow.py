@@ -31,9 +31,17 @@ class Narrowed(NamedTuple):
 
 
 def narrow(
-    data: Dataset, request: Request, rows: np.ndarray, messages: Messages, whole_genome: bool
+    data: Dataset,
+    request: Request,
+    rows: np.ndarray,
+    messages: Messages,
+    whole_genome: bool,
+    maf: float = 0,
 ) -> Narrowed:
-    """`rows` are the samples kept. Without `whole_genome`, nothing outside a region is read."""
+    """`rows` are the samples kept. Without `whole_genome`, nothing outside a region is read.
+
+    `maf` is for dosages that a scan cannot judge: those of another ploidy, or that are recoded.
+    """
     mac = in_range("mac", request.mac, float, 0, 1e9)
     min_info = in_range("min_info", request.min_info, float, 0, 1)
     regions = parse_regions(request.region)
@@ -42,7 +50,7 @@ def narrow(
         for name in ("extract", "exclude", "condition")
         if (given := getattr(request, name)) is not None
     }
-    if not (lists or regions or mac or min_info):
+    if not (lists or regions or mac or min_info or maf):
         return Narrowed(data, data, {}, {})
     index = Index(data, {name for ids in lists.values() for name in ids})
     for name, ids in lists.items():
@@ -55,9 +63,9 @@ def narrow(
     kept[index.columns(lists.get("exclude", ()))] = False
     inside = _inside(data, index, request.region, messages) if regions else np.ones(len(kept), bool)
     kept &= inside | whole_genome
-    if (mac or min_info) and kept.any():
+    if (mac or min_info or maf) and kept.any():
         engine = Engine(only(data, kept), runner_for(request.client), messages)
-        _by_counts(engine, index, kept, rows, mac or 0, min_info or 0)
+        _by_counts(engine, index, kept, rows, mac or 0, min_info or 0, maf)
     if not (inside := inside & kept).any():
         raise SisnetError(f"{data.location}: the filters leave none of its predictors.")
     messages.note(f"The filters keep {inside.sum():,} of {count(len(kept), 'predictor')}.")
@@ -101,7 +109,13 @@ def _inside(data: Dataset, index: Index, given: Any, messages: Messages) -> np.n
 
 
 def _by_counts(
-    engine: Engine, index: Index, kept: np.ndarray, rows: np.ndarray, mac: float, min_info: float
+    engine: Engine,
+    index: Index,
+    kept: np.ndarray,
+    rows: np.ndarray,
+    mac: float,
+    min_info: float,
+    maf: float,
 ) -> None:
     """Clears `kept`. As in plink2, X and MT have no quality, since a male's dosages vary more."""
     data, messages, at = engine.data, engine.messages, np.flatnonzero(kept)
@@ -110,8 +124,10 @@ def _by_counts(
     rare, poor = counts.mac[own] < mac - 1e-4, counts.info[own] < min_info - 1e-6
     names = catalog_names(index.chromosomes, human=True).values()
     poor &= ~np.isin(index.code[at], [i for i, name in enumerate(names) if name in ("X", "MT")])
-    kept[at[rare | poor]] = False
-    for option, least, failing in ("mac", mac, rare), ("min-info", min_info, poor & ~rare):
+    seldom = counts.maf[own] < maf - 1e-6
+    kept[at[rare | poor | seldom]] = False
+    failures = ("mac", mac, rare), ("min-info", min_info, poor & ~rare), ("maf", maf, seldom)
+    for option, least, failing in failures:
         if least:
             messages.note(
                 f"--{option} {least:g} leaves out {count(int(failing.sum()), 'variant')}."

@@ -18,11 +18,13 @@ from ..records import Input, TraitResult
 from ..runs.inputs import Inputs
 from ..scoring.alleles import seen
 from ..scoring.locating import known_chromosomes, predictor_table
+from ..scoring.opening import ploidy_of
 from ..scoring.polygenic import Scores
 from ..sources.base import Features, labels
 from ..sources.bgen.reader import Bgen
 from ..sources.chromosomes import UNPLACED, catalog_names
 from ..sources.detect import open_dataset
+from ..sources.genotypes.recoded import frequencies
 
 BATCH = 1 << 16
 _MAX_VCF_BYTES = 1 << 28  # to look through for repeated ids
@@ -60,7 +62,7 @@ def export(
     effects = model.effects
     if format not in ("plink2", "pgs"):
         raise SisnetError(f"format is {format!r}: choose from plink2, pgs, gwas-ssf.")
-    if not run.input.variants:
+    if not run.input.variants or set(run.names.fields["effect_allele"].tolist()) <= {".", ""}:
         raise SisnetError(
             "this model's predictors are not variants with alleles. Use coefficients.tsv instead."
         )
@@ -70,6 +72,10 @@ def export(
     variants = predictor_table(run, effects.column[order])
     variants |= {"coef": effects.coef[order], "mean": effects.mean[order], "sd": effects.sd[order]}
     centred, intercept = model.intercept + float(effects.coef @ effects.mean), model.intercept
+    ploidy, coding = ploidy_of(run) or 2, run.options.get("coding", "additive")
+    if format == "plink2" and ploidy != 2:
+        raise SisnetError(f"plink2 has no ploidy {ploidy}. Use predict, or --format pgs.")
+    variants["frequency"] = frequencies(variants["mean"], coding, ploidy)
     paths = [path, *[Path(f"{path}.afreq")] * (format == "plink2")]
     inputs.guard(*paths)
     for target in paths:
@@ -93,7 +99,7 @@ def export(
             kept, lack = placed | (variants["feature"] != "."), "neither an id nor a position"
             variants, shift = _only(variants, kept, lack, "A PGS Catalog file needs one of them.")
             intercept += shift
-        files = [_pgs(variants, model, genome_build, known_chromosomes(run))]
+        files = [_pgs(variants, model, genome_build, known_chromosomes(run), coding)]
     with ExitStack() as stack:  # no file takes its name until all are whole
         for target, file in zip(paths, files, strict=True):
             _write(stack.enter_context(atomic(target)), *file)
@@ -158,7 +164,7 @@ def _by_allele(variants: Features) -> tuple[Features, np.ndarray]:
 def _plink2(variants: Features, n_samples: int) -> list[File]:
     """The weights, and beside them the training frequencies that impute as sisnet does."""
     rows, times = _by_allele(variants)
-    shares = (variants["mean"] / 2 / times).astype(object)
+    shares = (variants["frequency"] / times).astype(object)
     for i, text in enumerate(variants["effect_allele"].tolist()):
         if "," in text:
             shares[i] = ",".join(repr(shares[i] * bool(seen(a))) for a in text.split(","))
@@ -235,7 +241,11 @@ def build_named(text: str) -> str | None:
 
 
 def _pgs(
-    variants: Features, model: TraitResult, genome_build: str, chromosomes: Iterable[str]
+    variants: Features,
+    model: TraitResult,
+    genome_build: str,
+    chromosomes: Iterable[str],
+    coding: str,
 ) -> File:
     """A PGS Catalog scoring file, format 2.0."""
     given = " ".join(genome_build.replace("=", " ").split())
@@ -271,8 +281,10 @@ def _pgs(
         "other_allele": np.array(["" if "," in a else a for a in rows["other_allele"]], object),
         "effect_weight": rows["coef"],
         "allelefrequency_effect": np.where(
-            np.repeat(times, times) == 1, (rows["mean"] / 2).astype(object), ""
+            np.repeat(times, times) == 1, rows["frequency"].astype(object), ""
         ),
     }
+    if coding != "additive":
+        columns[f"is_{coding}"] = np.full(len(chrom), "TRUE", object)
     lines = "###PGS CATALOG SCORING FILE", *(f"#{key}={value}" for key, value in about.items())
     return [*lines, "\t".join(columns)], list(columns.values())

@@ -185,6 +185,7 @@ class Result:
         quiet: bool = False,
         sparse_only: bool = False,
         offset: Any = None,
+        map: Any = None,
     ) -> np.ndarray:
         """Predict each sample of `data`, in its order.
 
@@ -197,12 +198,14 @@ class Result:
             sparse_only: Use just the selected predictors, and not a mixed fit's weights of all.
             offset: For a count: a vector, or a column of `covariates`. By default the one that is
                 named as in the fit.
+            map: For a table of genotypes, as for `sisnet.open`. The ploidy and the coding are the
+                model's.
 
         Returns:
             The trait, the probability of being a case, the hazard ratio to the average training
                 sample, or the expected count: (samples,), or (samples, traits) for several.
         """
-        table = self._predictions(data, covariates, client, quiet, sparse_only, offset)
+        table = self._predictions(data, covariates, client, quiet, sparse_only, offset, map)
         values = table["prediction"].reshape(len(self.traits), -1)
         return values[0] if len(self.traits) + len(self.failures) == 1 else values.T
 
@@ -215,9 +218,10 @@ class Result:
         quiet: bool = False,
         sparse_only: bool = False,
         offset: Any = None,
+        map: Any = None,
     ) -> "DataFrame":
         """`predict` with sample ids, and with the linear score unless that is the prediction."""
-        return frame(self._predictions(data, covariates, client, quiet, sparse_only, offset))
+        return frame(self._predictions(data, covariates, client, quiet, sparse_only, offset, map))
 
     def evaluate(
         self,
@@ -231,6 +235,7 @@ class Result:
         sparse_only: bool = False,
         event: Any = None,
         offset: Any = None,
+        map: Any = None,
     ) -> "DataFrame":
         """The skill of `predict`, with a 95% interval: R2; or the AUC for a binary trait, the
         C-index for a survival time, and the share of deviance explained for a count.
@@ -241,7 +246,7 @@ class Result:
         """
         from ..scoring.skill import Truth
 
-        scorer = self._scorer(data, quiet, sparse_only)
+        scorer = self._scorer(data, quiet, sparse_only, map)
         truth = Truth(scorer, y, trait, covariates, event=event, offset=offset)
         return frame(truth.skill(scorer.linear(covariates, client)))
 
@@ -322,18 +327,26 @@ class Result:
         run = replace(self._run, traits=(model_named(self._fit, trait),))
         return Scores(run, None if sparse_only else self._weights, Messages())
 
-    def _scorer(self, data: Any, quiet: bool, sparse_only: bool) -> "Scorer":
+    def _scorer(self, data: Any, quiet: bool, sparse_only: bool, map: Any) -> "Scorer":
         """The samples of a `Dataset` stay as they are, since its owner knows their order."""
+        from ..scoring.opening import open_for
         from ..scoring.predict import Scorer
-        from ..sources.detect import open_dataset
+        from ..sources.base import Dataset
 
         scores = self._scores(sparse_only, messages := Messages(quiet))
-        opened = open_dataset(data, messages)
-        return Scorer(scores, opened, messages, opened is not data)
+        opened = open_for(self._run, data, messages, marker_map=map)
+        return Scorer(scores, opened, messages, not isinstance(data, Dataset))
 
     def _predictions(
-        self, data: Any, covariates: Any, client: Any, quiet: bool, sparse_only: bool, offset: Any
+        self,
+        data: Any,
+        covariates: Any,
+        client: Any,
+        quiet: bool,
+        sparse_only: bool,
+        offset: Any,
+        map: Any,
     ) -> Table:
-        scorer = self._scorer(data, quiet, sparse_only)
+        scorer = self._scorer(data, quiet, sparse_only, map)
         offsets = scorer.offsets(offset, covariates)
         return scorer.table(scorer.linear(covariates, client) + offsets)

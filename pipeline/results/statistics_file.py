@@ -12,6 +12,7 @@ from ..errors import SisnetError, refusing, require
 from ..files import atomic
 from ..records import VARIANT_FIELDS
 from ..sources.base import Dataset, labels
+from ..sources.coding import are_dosages
 from .tsv import defused, tsv_writer
 
 Write = Callable[[str, int, np.ndarray], None]  # a trait, a first column, and rows of `COLUMNS`
@@ -31,6 +32,7 @@ def check_format(kind: str | None) -> bool:
 @contextmanager
 def statistics_writer(folder: Path, kind: str, data: Dataset) -> Iterator[Write]:
     fields = VARIANT_FIELDS * data.holds_variants()
+    ploidy = data.ploidy if are_dosages(data) else np.nan
     first, last = COLUMNS[:_BEFORE_FIELDS], COLUMNS[_BEFORE_FIELDS:-2]
     names = ["trait", "feature", *first, *fields, *last, "effect_allele_frequency", "n"]
     writer = _parquet_writer if kind == "parquet" else tsv_writer
@@ -40,7 +42,7 @@ def statistics_writer(folder: Path, kind: str, data: Dataset) -> Iterator[Write]
             features = data.features(start + np.arange(values.shape[1]))
             ids, place = labels(features), [features[name] for name in fields]
             first, last, [means], [called] = np.split(values, [_BEFORE_FIELDS, -2, -1])
-            last = np.vstack([last, means / (data.ploidy if fields else np.nan)])
+            last = np.vstack([last, means / ploidy])
             append([[trait] * len(ids), ids, first, *place, last, called.astype(np.int64)])
 
         yield write

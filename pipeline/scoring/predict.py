@@ -19,6 +19,7 @@ from ..screening.kernels.sums import weighted_sums
 from ..screening.reduction import Reduction
 from ..sources.base import Dataset, Features, labels
 from ..sources.concat import Concat
+from ..sources.genotypes.recoded import recoded
 from ..sources.vcf.multiallelic import alt_shares
 from ..tables.names import mentioned
 from ..tables.table import as_table
@@ -28,6 +29,7 @@ from .covariates import condition_part, covariate_part
 from .joins import marked
 from .locating import locate
 from .matching import How, Matches
+from .opening import ploidy_of
 from .polygenic import Scores
 
 PASS_WEIGHTS = 1 << 22  # terms x traits in one pass over the data, unless one trait has more
@@ -128,7 +130,7 @@ class Scorer:
         bare = list(map(self.scores.without_effects, models))
         linear = condition_part(self.run, bare, engine).T
         linear += covariate_part(bare, covariates, engine).T
-        terms = _Terms(self.ours, self.found, self.used, engine)
+        terms = _Terms(self.run, self.ours, self.found, self.used, engine)
         step, n_missing = max(PASS_WEIGHTS // max(len(terms.rows), 1), 1), 0
         for start in range(0, len(models), step):
             part, n_missing = terms.score(models[start : start + step], self._weights)
@@ -172,7 +174,9 @@ class Scorer:
 class _Terms:
     """A term is a column of the data that stands for one of the predictors, or for a part of it."""
 
-    def __init__(self, ours: Features, found: Matches, used: np.ndarray, engine: Engine) -> None:
+    def __init__(
+        self, run: Run, ours: Features, found: Matches, used: np.ndarray, engine: Engine
+    ) -> None:
         present = used & (found.column >= 0)
         first = np.flatnonzero(present)
         terms = np.column_stack([first, found.column[first], found.swapped[first]])
@@ -182,6 +186,17 @@ class _Terms:
         self.takes_mean, self.engine = order < len(first), engine  # a predictor's first does
         places, shares = np.argsort(order), _shares(ours, found, first, engine)
         self.shares = {int(places[term]): share for term, share in shares.items()}
+        data, coding = engine.data, run.options.get("coding", "additive")
+        if coding != "additive":  # which turns the swapped itself
+            data = recoded(data, coding, data.ploidy, np.unique(self.columns[self.swapped > 0]))
+            self.engine, self.swapped = Engine(data, engine.runner, engine.messages), 0 * self.rows
+            if self.shares or not self.takes_mean.all():
+                engine.messages.warn(
+                    f"The {coding} coding is only approximate at sites whose ALT alleles are not "
+                    "those of the training data."
+                )
+        # A predictor is  origin + x,  or  origin - x  if it is swapped.
+        self.origin = data.ploidy * self.swapped - (0 if ploidy_of(run) else data.shift)
 
     def score(
         self, models: Sequence[TraitResult], weigh: Callable[[TraitResult], _Weights]
@@ -191,9 +206,9 @@ class _Terms:
         weights, fills = np.empty((2, len(self.rows), len(models)))
         for i, (intercept, coef, mean) in enumerate(map(weigh, models)):
             coef, mean = coef[self.rows], mean[self.rows] * self.takes_mean
-            base[i] = intercept + 2 * coef @ self.swapped
+            base[i] = intercept + coef @ self.origin
             weights[:, i] = coef * (1 - 2 * self.swapped)
-            fills[:, i] = coef * (mean - 2 * self.swapped)
+            fills[:, i] = coef * (mean - self.origin)
         if not len(self.rows):
             return base, 0
         edges = self.engine.layout.edges

@@ -41,7 +41,7 @@ class Rarity:
         return maf, used & (rare := maf <= self.max_maf + 1e-9), used & ~rare
 
     def variants(self, index: np.ndarray, block: Block, rows: np.ndarray) -> Variants:
-        check_dosages(block)
+        check_dosages(block, self.ploidy)
         maf, rare, _ = self.split(columns := Columns(block, rows))
         at = np.flatnonzero(rare)
         mac = (maf * self.ploidy * (len(rows) - columns.missing))[at]

@@ -39,6 +39,8 @@ class Dataset:
     in_memory = False
     has_names = True
     ploidy = 2  # a variant's dosages run from 0 to this
+    known_ploidy = False  # of a table: the user or the calls said so
+    shift = 0.0  # what was added to a table's numbers, to make dosages of -1, 0 and 1
     genome_map: GenomeMap | None = None  # once `genome` has read it
     # Attributes that do not travel to workers.
     client_only = frozenset(

@@ -47,9 +47,21 @@ def glance(data: Dataset, array: np.ndarray) -> None:
     data.notes += code_notes(data.location, sentinels, "in its first rows and columns", False)
 
 
+def is_plain(data: Dataset) -> bool:
+    """Whether its format leaves open what the numbers stand for, as a table's does."""
+    return not (
+        re.search("PLINK|BGEN|VCF|HapMap|traw|store", data.format) and data.holds_variants()
+    )
+
+
+def are_dosages(data: Dataset) -> bool:
+    """Whether its values are known to run from 0 to its ploidy."""
+    return data.known_ploidy or not is_plain(data)
+
+
 def require_dosages(data: Dataset) -> None:
     """Refuse a frequency filter on markers coded 0/1, for which it would be off by half."""
-    if data.format != "BIMBAM" and data.holds_variants():
+    if are_dosages(data):
         return
     edges = data.boundaries().tolist()
     edges.insert(1, min(edges[1], 64))
@@ -57,6 +69,6 @@ def require_dosages(data: Dataset) -> None:
         if start < stop and np.any(data.read(start, stop).values() > 1):
             return
     raise SisnetError(
-        f"{data.location}: --maf needs dosages from 0 to 2, and no value here is above 1. Double "
-        "markers coded 0/1, add 1 to those coded -1/0/1, or leave out --maf."
+        f"{data.location}: --maf needs dosages from 0 to 2, and no value here is above 1. Give "
+        "--ploidy 1 for markers coded 0/1, or --ploidy 2 for those coded -1/0/1."
     )

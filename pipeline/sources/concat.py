@@ -34,6 +34,8 @@ class Concat(Dataset):
         dtype = np.result_type(*(part.dtype for part in parts))
         super().__init__(location, len(self.first_rows), self.offsets[-1], dtype)
         self.format = " and ".join(dict.fromkeys(part.format for part in parts))
+        self.ploidy, self.shift = first.ploidy, first.shift
+        self.known_ploidy = all(part.known_ploidy for part in parts)
         self.in_memory = any(part.in_memory for part in parts)
         self.has_names = all(part.has_names for part in parts)
         self.block_features = max(part.block_features for part in parts)

@@ -10,8 +10,12 @@ from typing import Any, NamedTuple
 from ..errors import SisnetError, refusing
 from ..files import exists, is_url, open_binary
 from ..messages import Messages
+from ..options import RANGES, in_range
 from .base import Dataset
+from .coding import is_plain
 from .concat import Concat
+from .genotypes.dosages import as_genotypes
+from .genotypes.marker_map import read_map
 from .locations import inputs, is_zarr
 from .objects import from_object
 from .regions import Region
@@ -126,9 +130,27 @@ def open_dataset(
     transpose: bool = False,
     scratch_parent: str | None = None,
     regions: Sequence[Region] = (),
+    *,
+    marker_map: Any = None,
+    ploidy: int | None = None,
+    markers: frozenset[str] = frozenset(),
 ) -> Dataset:
-    paths = [given] if isinstance(given, str | os.PathLike) else given
-    scratch = Scratch(messages, scratch_parent, regions)
+    """The map's markers, or else the `markers`, tell whether a table has them in its rows."""
+    places = None if marker_map is None else read_map(marker_map, messages)
+    scratch = Scratch(messages, scratch_parent, () if places else regions)
+    scratch.ploidy = in_range("ploidy", ploidy, *RANGES["ploidy"])
+    scratch.markers = frozenset(places["feature"].tolist()) if places else markers
+    data = _opened(given, scratch, transpose)
+    if data is given and not places and ploidy in (None, data.known_ploidy and data.ploidy):
+        return data
+    if places or ploidy or (is_plain(data) and data.holds_variants()):
+        return as_genotypes(data, scratch, places)
+    floats = data.format == "sisnet store" and not data.packed  # which does not record its ploidy
+    return as_genotypes(data, scratch, glance=True) if floats and data.holds_variants() else data
+
+
+def _opened(given: Any, scratch: Scratch, transpose: bool) -> Dataset:
+    paths, messages = [given] if isinstance(given, str | os.PathLike) else given, scratch.messages
     listed = isinstance(paths, list | tuple) and len(paths) > 0
     if not (listed and all(isinstance(path, str | os.PathLike) for path in paths)):
         if transpose:

@@ -6,12 +6,13 @@ import numpy as np
 
 from ..errors import SisnetError, some
 from ..runs.cluster import active_client
-from ..tables.frames import frame_ids, id_candidates
+from ..tables.frames import frame_ids, id_candidates, text_cells
 from .arrays.matrices import Array, DaskArray
 from .base import Dataset
 from .coding import glance
 from .scratch import Scratch
 from .text.predictor_columns import value_columns
+from .text.tabular import in_letters, own_map, read_frame
 from .zarr_groups import from_zarr_object
 
 
@@ -26,7 +27,7 @@ def from_object(given: Any, scratch: Scratch) -> Dataset:
     if hasattr(given, "to_pandas") and hasattr(given, "columns"):  # Arrow and polars
         given = given.to_pandas()
     if hasattr(given, "iloc") and given.ndim == 2:
-        return _from_frame(given)
+        return _from_genotypes(given, scratch) or _from_frame(_upright(given, scratch))
     if hasattr(given, "to_dask_array"):
         given = given.to_dask_array(lengths=True)
     if type(given).__module__.startswith("dask"):
@@ -49,6 +50,29 @@ def _from_anndata(given: Any, scratch: Scratch) -> Dataset:
 
         return spooled(matrix, "X", scratch).named(ids, given.var_names)
     return from_object(matrix, scratch).named(ids, given.var_names)
+
+
+def _from_genotypes(frame: Any, scratch: Scratch) -> Dataset | None:
+    """If its calls are in letters, or its rows are markers with their places."""
+    if hasattr(frame, "compute") or not len(frame):
+        return None
+    header = ["", *map(str, frame.columns)]
+
+    def cells(i: int) -> list[str]:
+        return text_cells(frame.iloc[:40, i - 1])
+
+    worded = 2 * sum(dtype.kind not in "biuf" for dtype in frame.dtypes) > len(frame.columns)
+    if (worded and in_letters(header, cells)) or own_map(header, cells):
+        return read_frame(frame, "X", scratch, False, "table")
+    return None
+
+
+def _upright(frame: Any, scratch: Scratch) -> Any:
+    """Turned, if it is its rows that the map names."""
+    if not scratch.markers or hasattr(frame, "compute"):
+        return frame
+    rows, columns = (len(scratch.markers.intersection(map(str, axis))) for axis in frame.axes)
+    return frame.T if rows > 4 * columns else frame
 
 
 def _from_frame(frame: Any) -> Dataset:

@@ -20,6 +20,10 @@ from .regions import Region
 class Scratch:
     """A folder made on first use, and removed when the last data set that uses it goes."""
 
+    ploidy: int | None = None  # if the user gave it
+    markers: frozenset[str] = frozenset()  # some that a table should have, in its rows or columns
+    copied = ""  # the last input that the user was told of
+
     def __init__(
         self, messages: Messages, parent: str | None = None, regions: Sequence[Region] = ()
     ) -> None:
@@ -33,7 +37,8 @@ class Scratch:
         if not self.folder:
             self.folder = tempfile.mkdtemp(prefix="sisnet-", dir=self.parent)
             weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
-        if location and self.parent is None:
+        if location and self.parent is None and location != self.copied:
+            self.copied = location
             self.messages.status(
                 f"{location} cannot be scanned in place, so it is copied to a temporary folder. To "
                 f"do that once and keep it: sisnet convert {location} STORE.zarr"

@@ -49,7 +49,7 @@ def _from_node(node: Any, location: str, scratch: Scratch) -> Dataset:
     if "call_genotype" in node:
         from .vcf.vcf_zarr import VcfZarr
 
-        return VcfZarr(node, location)
+        return VcfZarr(node, location, scratch.ploidy or 2)
     if "X" in node and "obs" in node:
         from .arrays.annotated import open_anndata
 

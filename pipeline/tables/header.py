@@ -136,10 +136,15 @@ def _is_title(head: list[Row], width: int, known: Collection[str]) -> bool:
         units = 2 * len(set(following)) <= len(following) and len(row) == width == _width(head[0])
         return following[0] not in known and not _only_words(head) and not units
     if len(row) == width - 1:  # unless it is R's short header
-        if following[0].isdecimal() or following[0] in known:
+        if following[0].isdecimal() or following[0] in known or _are_short(following[1:]):
             return False
         return not any(is_number(cell) or is_missing(cell) for cell in following[1:])
     return word(row[0]) not in _ID_WORDS and (len(row) < width or _width(head[0]) == 1 < width)
+
+
+def _are_short(cells: list[str]) -> bool:
+    """As calls in letters are, and no header's names."""
+    return len(cells) > 4 and max(map(len, cells)) <= 7 and 2 * len(set(cells)) < len(cells)
 
 
 def _is_header(head: list[Row], known: Collection[str]) -> bool:

@@ -39,6 +39,8 @@ def without_traits(
     data: Dataset, table: Table, columns: list[int], rows: np.ndarray, messages: Messages
 ) -> Dataset:
     """The data, with any predictor blanked that has a trait's name and follows its values."""
+    if table is data.phenotypes():
+        return data
     if any(part.location == table.origin for part in getattr(data, "parts", ())):
         raise SisnetError(
             f"{table.origin} is both the table of traits and one of the files of predictors. Name "

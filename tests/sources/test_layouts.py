@@ -274,7 +274,7 @@ def test_anndata_views_backed_files_and_old_files(tmp_path):
     ("content", "message"),
     [
         ("chr start end a b\n1 5 6 0.5 1\n1 7 8 2 3\n", "fourth column"),
-        ("id a b\nr AA AG\ns AG GG\n", "'AA' is not a number"),
+        ("id a b\nr low high\ns high low\n", "'low' is not a number"),
         (
             "id a b\n" + "".join(f"s{i} {i} {'ND' if i < 45 else i}\n" for i in range(99)),
             "'b' starts",

@@ -162,7 +162,7 @@ def test_a_series_joins_by_its_index():
 )
 @pytest.mark.parametrize("transpose", [False, True])
 def test_predictor_tables(tmp_path, options, transpose, monkeypatch):
-    monkeypatch.setattr("sisnet.sources.text.tabular.BATCH_VALUES", 130)
+    monkeypatch.setattr("sisnet.sources.text.spooling.BATCH_VALUES", 130)
     frame = pd.DataFrame(
         {"g1": VALUES, "g 2": VALUES[::-1], "g3": 1e9 + np.arange(8) / 8}, index=IDS
     )

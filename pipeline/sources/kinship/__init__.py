@@ -15,6 +15,7 @@ from ...tables.join import align, repeats
 from ...tables.rows import Rows
 from ...tables.table import Table
 from ..base import Dataset
+from ..coding import is_plain
 from ..detect import is_table, open_dataset
 from .checks import check_order, checked
 from .matrix import Matrix
@@ -28,15 +29,17 @@ _STORED = (".bin", "", ".gz", ".zst", ".sp")
 _OWN = {"king": 0.5, "mibs": 1.0}  # the diagonal, which plink leaves out of these triangles
 
 
-def open_kinship(given: Any, messages: Messages) -> Matrix | Dataset:
+def open_kinship(given: Any, messages: Messages, ploidy: int | None = None) -> Matrix | Dataset:
     if isinstance(given, np.ndarray) and given.ndim == 2 and len(given) == given.shape[1]:
         return checked(Matrix("kinship", None, np.array(given, float)), messages)
     location = locate(given) if isinstance(given, str | os.PathLike) else None
     found = _with_id_file(location, messages) if location else None
     if location and not found and is_table(location):
         found = read_pairs(location, messages) or read_square(Rows(location, messages))
-    if not found and not (found := labelled_matrix(data := open_dataset(given, messages))):
-        return data
+    if not found:
+        stated = ploidy if location and re.search(r"\.(vcf|bcf|vcz)", location) else None
+        if not (found := labelled_matrix(data := open_dataset(given, messages, ploidy=stated))):
+            return open_dataset(data, messages, ploidy=ploidy) if is_plain(data) else data
     if location and found.samples is None:
         found = _named_from_beside(found, messages)
     return checked(found, messages)

@@ -15,7 +15,8 @@ from ..base import Dataset
 from ..scratch import Scratch, Spool
 from ..variant_file import VariantFile, variant_line
 from .predictor_columns import is_annotation
-from .tabular import read_table, spool_rows
+from .spooling import spool_rows
+from .tabular import read_table
 
 
 def open_geo(location: str, scratch: Scratch) -> Dataset:

@@ -18,12 +18,12 @@ from ...tables.rows import Row, Rows
 from ..base import Calls
 from ..scratch import Scratch, Spool, batched_calls
 from ..variant_file import VariantFile, variant_line
+from .letters import HETEROZYGOTES
 
 _ANNOTATION = re.compile(
     r"strand|assembly\w*|(genome)?build|cent(er|re)|(prot|assay|panel)\w*|qc(code)?"
 )
 _ALLELE = re.compile(r"[ACGT]+|[-+ID]|INS|DEL")
-_HETEROZYGOTES = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}
 _GAPS = frozenset("+-")
 _NO_CALL = frozenset("NX?./|")
 _UNDECIDED = frozenset("+-0BDHVZ")  # unless the site has such an allele
@@ -190,7 +190,7 @@ def _spelled(cell: str, alleles: list[str]) -> Pair:
     if len(text) == 3 and text[1] in "/|:":
         text = text[::2]
     if len(text) == 1:
-        text = _HETEROZYGOTES.get(text, text * 2)
+        text = HETEROZYGOTES.get(text, text * 2)
     bases = {*"ACGT", *alleles}
     if len(text) != 2 or not set(text) <= bases | _NO_CALL | _UNDECIDED:
         raise KeyError(cell)

@@ -11,7 +11,8 @@ from ...tables.ids import IdColumns, Samples, is_id_name
 from ..base import Dataset, check_shape
 from ..scratch import Scratch
 from .predictor_columns import check_ids, id_columns, value_columns
-from .tabular import BATCH_VALUES, TableSpool
+from .spooling import BATCH_VALUES, TableSpool
+from .tabular import in_letters, own_map, read_frame
 
 
 def open_parquet(location: str, scratch: Scratch, transpose: bool) -> Dataset:
@@ -54,6 +55,10 @@ def _read(arrow: Any, file: Any, location: str, scratch: Scratch, transpose: boo
         name = stored[i]
         return text_cells(head.column(name).to_pylist()) if name in near else cells(i)[:40]
 
+    if (2 * len(words) > len(header) and in_letters(header, first_cells)) or own_map(
+        header, first_cells
+    ):
+        return read_frame(file.read().to_pandas(), location, scratch, transpose, "Parquet")
     if len(index) > 1:
         levels = index_ids(file.read([], use_pandas_metadata=True).to_pandas().index)
         at = {tuple(cells(i)): i for i in range(len(index))}
@@ -86,7 +91,8 @@ def _read(arrow: Any, file: Any, location: str, scratch: Scratch, transpose: boo
         floats = (table.column(name).cast("float64", safe=False) for name in group)
         return np.array([column.to_numpy(zero_copy_only=False) for column in floats])
 
-    if transpose:
+    hits = (len(scratch.markers.intersection(side)) for side in (samples.iids, names))
+    if transpose or next(hits) > 4 * next(hits):
         batches = file.iter_batches(BATCH_VALUES // len(names) + 1, columns=names)
         arrays = (columns(batch, names).T for batch in batches)
         spool = TableSpool(location, "Parquet", scratch, arrays, len(names))

@@ -16,7 +16,7 @@ def call_codes(alleles: np.ndarray, location: str) -> np.ndarray:
     """
     if np.any(alleles[..., 2:] != -2):
         raise SisnetError(
-            f"{location}: it has calls of ploidy above 2. Give their dosages as a table or array."
+            f"{location}: it has calls of ploidy above 2. Give the ploidy with --ploidy."
         )
     first = alleles[..., 0]
     second = alleles[..., min(1, alleles.shape[-1] - 1)]
@@ -34,11 +34,25 @@ def alt_dosages(dosages: np.ndarray, with_ref: bool) -> np.ndarray:
     return dosages.astype(np.float32)
 
 
+def _copies(alleles: np.ndarray, ploidy: int, location: str) -> np.ndarray:
+    """For any ploidy but 2. A haploid call counts `ploidy` times, and a partial one is missing."""
+    lengths, missing = np.sum(alleles != -2, axis=-1), np.any(alleles == -1, axis=-1)
+    if np.any(other := (lengths != ploidy) & (lengths > 1) & ~missing):
+        raise SisnetError(
+            f"{location}: it has a call of ploidy {lengths[other][0]}, but --ploidy is {ploidy}."
+        )
+    copies = np.sum(alleles > 0, axis=-1) * np.where(lengths == 1, ploidy, 1)
+    return np.where(missing | (lengths == 0), np.nan, copies).astype(np.float32)
+
+
 def call_dosages(
-    alleles: np.ndarray, dosages: np.ndarray | None, with_ref: bool, location: str
+    alleles: np.ndarray, dosages: np.ndarray | None, with_ref: bool, location: str, ploidy: int
 ) -> np.ndarray:
     """float32 from `alleles` (..., samples, ploidy) and the DS field (..., samples, alleles)."""
-    called = DOSAGE_OF_CODE[call_codes(alleles, location)]
+    if ploidy == 2:
+        called = DOSAGE_OF_CODE[call_codes(alleles, location)]
+    else:
+        called = _copies(alleles, ploidy, location)
     if dosages is None:
         return called
     if dosages.dtype.kind not in "if":
@@ -52,10 +66,11 @@ def call_dosages(
         haploid = single & (alleles[..., 0] >= 0)
         doubled = np.any(haploid & (total > 1 + _ROUNDING), axis=-1, keepdims=True)
         haploid |= single & haploid.any(axis=-1, keepdims=True) & ~(total > 1 + _ROUNDING)
-        total[haploid & ~doubled] *= 2
-    if np.any(outside := np.abs(total - 1) > 1 + 2 * _ROUNDING):
+        total[haploid & ~doubled] *= ploidy
+    if np.any(outside := np.abs(total - ploidy / 2) > ploidy / 2 + 2 * _ROUNDING):
         raise SisnetError(
-            f"{location}: a DS dosage is {total[outside][0]:g}, but must be from 0 to 2, or . if "
-            "it is missing. To use GT alone, remove DS with: bcftools annotate -x FORMAT/DS"
+            f"{location}: a DS dosage is {total[outside][0]:g}, but must be from 0 to {ploidy}, or "
+            ". if it is missing. Check --ploidy. To use GT alone, remove DS with: bcftools "
+            "annotate -x FORMAT/DS"
         )
     return np.where(np.isnan(total), called, total)

@@ -31,9 +31,9 @@ def open_vcf(location: str, scratch: Scratch) -> Dataset:
     if silence := getattr(cyvcf2.cyvcf2, "set_htslib_log_level", None):  # from cyvcf2 0.33
         silence(0)
     try:
-        return Records(location, undeclared=False).copy(scratch)
+        return Records(location, False, scratch.ploidy or 2).copy(scratch)
     except _UndeclaredDosages:
-        return Records(location, undeclared=True).copy(scratch)
+        return Records(location, True, scratch.ploidy or 2).copy(scratch)
 
 
 def _is_current(index: str, location: str) -> bool:
@@ -46,7 +46,7 @@ class _UndeclaredDosages(Exception):
 
 
 class Records:
-    def __init__(self, location: str, undeclared: bool) -> None:
+    def __init__(self, location: str, undeclared: bool, ploidy: int = 2) -> None:
         """`undeclared` reads DS even if the header lacks it."""
         import cyvcf2
 
@@ -60,6 +60,7 @@ class Records:
             declared = re.search(r"^##FORMAT=<ID=DS,.*", self.reader.raw_header, re.MULTILINE)
         check_shape(location, len(self.samples), 1)
         self.location, self.has_dosages, self.n_uncalled = location, declared is not None, 0
+        self.ploidy = ploidy
         self.with_ref = declared is not None and "Number=R" in declared[0]
 
     def copy(self, scratch: Scratch) -> Dataset:
@@ -72,6 +73,7 @@ class Records:
                     f"{location}: only its first record and those of --region count as the data. "
                     f"It names the chromosomes {some(self.reader.seqnames, 3)}."
                 )
+        data.ploidy = self.ploidy
         if self.n_uncalled == data.n_features:
             raise SisnetError(f"{location}: no record has GT or DS, so it holds no genotypes.")
         if self.n_uncalled:
@@ -137,10 +139,10 @@ class Records:
             self.n_uncalled += "DS" not in fields
         if len(alleles) != n_samples:
             raise ValueError("it has too few calls")
-        if not self.has_dosages:
+        if not self.has_dosages and self.ploidy == 2:
             return call_codes(alleles, place)
         dosages = record.format("DS") if "DS" in fields else None
-        return call_dosages(alleles, dosages, self.with_ref, place)
+        return call_dosages(alleles, dosages, self.with_ref, place, self.ploidy)
 
 
 class Vcf(Spool):

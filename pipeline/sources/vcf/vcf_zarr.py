@@ -35,14 +35,15 @@ class VcfZarr(Dataset):
     client_only = Dataset.client_only | {"group"}
     with_ref = False  # whether DS starts with REF's dosage
 
-    def __init__(self, group: Any, location: str) -> None:
+    def __init__(self, group: Any, location: str, ploidy: int = 2) -> None:
+        self.ploidy = ploidy
         self.group, self.calls, self.dosages = group, group["call_genotype"], group.get("call_DS")
         if self.calls.ndim != 3 or self.calls.dtype.kind != "i" or not self.calls.shape[2]:
             raise SisnetError(
                 f"{location}: call_genotype must be integers of (variants, samples, ploidy)."
             )
         n_features, n_samples = self.calls.shape[:2]
-        dtype = np.uint8 if self.dosages is None else np.float32
+        dtype = np.uint8 if self.dosages is None and ploidy == 2 else np.float32
         super().__init__(location, n_samples, n_features, dtype)
         check_chunks(location, self.calls)
         for name in ("sample_id", "variant_contig", "variant_position", "variant_allele"):
@@ -68,9 +69,10 @@ class VcfZarr(Dataset):
         require_visible(self.calls)
         with zarr_errors(self.location):
             alleles = self.calls[start:stop]
-            if self.dosages is None:
+            if self.packed:
                 return pack_codes(call_codes(alleles, self.location))
-            values = call_dosages(alleles, self.dosages[start:stop], self.with_ref, self.location)
+            dosages = None if self.dosages is None else self.dosages[start:stop]
+            values = call_dosages(alleles, dosages, self.with_ref, self.location, self.ploidy)
             return Block(values, self.n_samples)
 
     def read_calls(self, columns: list[int]) -> Calls:
