@@ -24,7 +24,7 @@ from ..null.joint import JointFit
 from ..records.genes import OMNIBUS
 from ..screening.block import Block
 from ..screening.columns import Columns
-from ..solvers.tails.spa import SMALLEST_Z, chi_square_at, log_p, tail_factors
+from ..solvers.tails.spa import SMALLEST_Z, chi_square_at, log_p, sparse_tail_factors
 from .carriers import Carriers
 from .members import Members
 from .tails import log_cauchy, log_mixture_tails
@@ -123,10 +123,10 @@ class SetTester:
         _, logs, beta, se = joint.trait.response.tests(u / root, joint.length / root, df)
         z, factors = u / root * np.sqrt(df + 1), np.ones(len(which))
         if tails := self._tails:
-            for j in np.flatnonzero(np.abs(z) > SMALLEST_Z):
-                sample, dosage = columns.row(which[j])
-                weights, offsets = dosage * tails.scales[sample], tails.offsets[sample]
-                [factors[j]] = tail_factors(weights[None], z[[j]], tails.cumulants, offsets)
+            at = np.flatnonzero(np.abs(z) > SMALLEST_Z)
+            ends, sample, dosage = columns.largest(which[at], np.arange(len(at)), n_rows)
+            weights, offsets = dosage * tails.scales[sample], tails.offsets[sample]
+            factors[at] = sparse_tail_factors(ends, weights, z[at], tails.cumulants, offsets)
         at = np.flatnonzero(factors < 1)
         logs[at] = log_p(chi_square_at(logs[at]) * factors[at])
         return _Scores(z, z * np.sqrt(factors), logs, beta, se)

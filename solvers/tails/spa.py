@@ -93,6 +93,23 @@ def tail_factors(
     logs, base = np.full(len(z), np.nan), np.empty((len(offsets), 3))
     weights = np.ascontiguousarray(weights)
     _log_tails(weights, np.abs(z), *cumulants, offsets.astype(float), base, logs)
+    return _factors(logs, z)
+
+
+def sparse_tail_factors(
+    ends: np.ndarray, weights: np.ndarray, z: np.ndarray, cumulants: Cumulants, offsets: np.ndarray
+) -> np.ndarray:
+    """The same, where each score has its own run of `weights` and `offsets`, up to its end.
+
+    The weights are positive, and leave out the many samples that would make the range unbounded.
+    So a score beyond the range of these few, as a lone carrier's may be, is taken at its edge.
+    """
+    logs, base = np.full(len(z), np.nan), np.empty((len(offsets), 3))
+    _sparse_log_tails(ends, weights, np.abs(z), *cumulants, offsets, base, logs)
+    return _factors(logs, z)
+
+
+def _factors(logs: np.ndarray, z: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         shortfall = np.nan_to_num(1 - chi_square_at(logs) / z**2, neginf=0)
     return ignoring_slight(shortfall)
@@ -173,3 +190,27 @@ def _log_tails(
                 normal = np.log(math.erfc(min(r, 30.0) / np.sqrt(2.0)) / 2)
                 tail = min(tail, normal if r < 30 else -r * r / 2 - np.log(r * 2.50663))
             out[j] = np.logaddexp(out[j], tail)
+
+
+@compiled
+def _sparse_log_tails(
+    ends: np.ndarray,
+    weights: np.ndarray,
+    z: np.ndarray,
+    table: np.ndarray,
+    step: float,
+    offsets: np.ndarray,
+    base: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for j in range(len(z)):
+        run, up, down, variance = slice(ends[j], ends[j + 1]), 0.0, 0.0, 0.0
+        for i in range(ends[j], ends[j + 1]):
+            _, mean, own = _residual_cgf(table, step, offsets[i])
+            up += weights[i] * (table[-1, 1] - mean)
+            down += weights[i] * (mean - table[0, 1])
+            variance += weights[i] ** 2 * own
+        z[j] = min(z[j], (1 - 1e-4) * max(up, down) / np.sqrt(variance + 1e-300))
+        _log_tails(
+            weights[None, run], z[j : j + 1], table, step, offsets[run], base, out[j : j + 1]
+        )

@@ -209,3 +209,15 @@ def test_regenies_example_runs(reference, cli, tmp_path, monkeypatch):
     assert "Raise --max-maf" in cli(*command).err
     cli(*command, "--max-maf", 0.1)
     assert read_tsv(tmp_path / "o" / "genes.tsv")["neg_log10_p"].notna().sum() > 10
+
+
+def test_a_lone_carrier_is_no_rarer_than_its_value(tmp_path):
+    X, rng = np.zeros((2000, 2)), np.random.default_rng(3)
+    X[0, 0] = X[1:9, 1] = 1
+    sets, age = write_exome(tmp_path, X, 1), rng.standard_normal(2000)
+    skewed = np.sort(np.exp(rng.standard_normal(2000)))[::-1]
+    for y, share in (1 * (np.arange(2000) % 50 == 0), 0.02), (skewed, 1 / 2000):
+        with warnings.catch_warnings(action="ignore"):
+            found = sisnet.genes(tmp_path / "g", y, age, quiet=True, **sets).genes
+        heights = found.query("gene == 'G0'")["neg_log10_p"]
+        np.testing.assert_allclose(heights, -np.log10(share), atol=0.4)
