@@ -92,5 +92,8 @@ def findings(model: TraitResult) -> list[str]:
     elif len(at):
         lines.append("All stay significant given the common loci near them.")
     if inflation := model.measures.get("inflation"):
-        lines.append(f"In the other genes the rare variants' mean chi-square is {inflation:.2f}.")
+        allowed = " The tests allow for any clear excess over 1." * bool(model.heritability)
+        lines.append(
+            f"The other genes' variants have a mean chi-square of {inflation:.2f}.{allowed}"
+        )
     return lines

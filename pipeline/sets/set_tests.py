@@ -30,7 +30,7 @@ from .members import Members
 from .tails import log_cauchy, log_mixture_tails
 
 ULTRA_RARE = 10  # the largest minor allele count that is collapsed
-DIRECTIONS = 2500  # of a kinship, along which V is exact; across them it is right on average
+LEAST_DIRECTIONS = 300  # of a kinship, along which V is exact; across them it is right on average
 SPANNED = 1e-5  # share of a column's variance left by the covariates, below which it has no test
 TILE_VALUES = 1 << 21
 
@@ -95,7 +95,8 @@ class SetTester:
     @cached_property
     def _scoring(self) -> tuple[np.ndarray, np.ndarray]:
         """A row a sample: its residual, and then B; and W, where  P = W - B'B."""
-        target, basis, weights = self.joint.scoring(DIRECTIONS, len(self.joint.picks.column))
+        directions = max(TILE_VALUES // len(self.joint.response), LEAST_DIRECTIONS)
+        target, basis, weights = self.joint.scoring(directions, len(self.joint.picks.column))
         assert weights is not None
         return np.column_stack([target, basis.T]).copy("C"), weights
 
