@@ -3,6 +3,7 @@
 from ..null.lmm.grm import GenotypeGRM
 from ..null.lmm.model import MixedModel
 from ..records import Check
+from ..sources.text.cross import FORMAT as CROSS
 
 NAME = "Variants in the kinship"
 FEW, ENOUGH = 100, 1000  # between these, there should be one for every so many samples:
@@ -14,6 +15,13 @@ def check(null: MixedModel, n_usable: int) -> Check:
     n_samples, own = len(null.trait.rows), null.kinship.places is None
     least = min(max(FEW, n_samples / SAMPLES_A_VARIANT), ENOUGH)
     if own and isinstance(null.kinship, GenotypeGRM):
+        if null.kinship.data.format == CROSS and n_usable < ENOUGH:
+            text = (
+                "In a cross, each QTL's own region is a large part of the kinship, which can then "
+                "hide it: regions.tsv has every peak. One family needs no kinship, so unless there "
+                "are several, use --error-rate 0.05 without --mixed."
+            )
+            return Check(NAME, "warning", text)
         if n_usable >= least:
             return Check(NAME, "passed", f"It is made from {n_usable:,}.")
         text = (

@@ -164,7 +164,7 @@ def test_the_qtl_that_r_qtl_finds(tmp_path, name, chromosomes):
     script = f'library(qtl); data({name}); write.cross({name}, "csv", "{tmp_path}/x")'
     tool("Rscript", "-e", script)
     loci = sisnet.fit(tmp_path / "x.csv", error_rate=0.05, quiet=True).loci
-    assert set(map(int, loci["chrom"])) >= chromosomes
+    assert set(map(int, loci["chrom"])) == chromosomes
 
 
 TETRAPLOID = RNG.binomial(4, np.linspace(0.02, 0.9, P), (N, P)).astype(float)
