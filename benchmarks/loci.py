@@ -1,7 +1,6 @@
 """Loci against known causes, on real genotypes: `python benchmarks/loci.py [PART ...]`.
 
-The genotypes are in SISNET_REFERENCE_DATA and Debian's gemma-doc. The traits are simulated here,
-unless --traits names a folder of NAME.pheno and NAME.truth (trait, column, kind) for each design.
+The genotypes are in SISNET_REFERENCE_DATA and Debian's gemma-doc.
 """
 
 import argparse
@@ -48,15 +47,11 @@ class Genotypes:
         self.Z = X / np.maximum(X.std(axis=1, keepdims=True), 1e-12)
         self.chrom = pd.factorize(self.data.feature_table()["chrom"])[0]
 
-    def traits(self, args, name, n_large, h2_large, h2_small, odd):
+    def traits(self, n_large, h2_large, h2_small, odd, count=30, seed=0):
         """Equal large effects on common variants, and 1,000 normal ones. With each one's causes."""
-        if args.traits:
-            table = pd.read_csv(args.traits / f"{name}.pheno", sep="\t").iloc[:, 2:]
-            truth = pd.read_csv(args.traits / f"{name}.truth", sep="\t").query("kind == 'large'")
-            return table, {trait: rows["column"].values for trait, rows in truth.groupby("trait")}
-        rng, table, causes = np.random.default_rng(0), {}, {}
+        rng, table, causes = np.random.default_rng(seed), {}, {}
         allowed = (self.chrom % 2 == 0) | (not odd)
-        for trait in (f"t{i + 1}" for i in range(30)):
+        for trait in (f"t{i + 1}" for i in range(count)):
             large = rng.choice(np.flatnonzero(allowed & (self.maf >= 0.05)), n_large, replace=False)
             small = rng.choice(np.flatnonzero(allowed & (self.maf >= 0.01)), 1000, replace=False)
             parts = (
@@ -69,30 +64,9 @@ class Genotypes:
             causes[trait] = large
         return pd.DataFrame(table), causes
 
-    def tally(self, result, causes):
-        """Causes tagged at r2 > 0.5, picks on even chromosomes, and the other picks: a trait."""
-        rows, table = [], result.coefficients
-        for trait in result.traits:
-            picks = table["column"][table["trait"] == trait].to_numpy()
-            tags = (self.Z[picks] @ self.Z[causes[trait]].T / self.Z.shape[1]) ** 2 > 0.5
-            even = self.chrom[picks] % 2 == 1
-            rows.append((tags.any(axis=0).sum(), even.sum(), np.sum(~even & ~tags.any(axis=1))))
-        return "found {:.2f}, even {:.2f}, other {:.2f}".format(*np.mean(rows, axis=0))
-
-
-def structured(args):
-    for name, n_large, h2_large in ("mouse", 4, 0.15), ("rice", 3, 0.3), ("humans", 4, 0.15):
-        genotypes = Genotypes(name)
-        table, causes = genotypes.traits(args, name, n_large, h2_large, 0.4, odd=True)
-        fits = {"--mixed": (table, True)} | ({} if args.traits else {"default": (table, False)})
-        if name == "mouse":
-            fits["--mixed, 30% cases"] = 1 * (table > table.quantile(0.7)).iloc[:, :20], True
-        for label, (y, mixed) in fits.items():
-            result = sisnet.fit(genotypes.data, y, mixed=mixed, quiet=True)
-            print(
-                f"{name}, {y.shape[1]} traits, {label}: {genotypes.tally(result, causes)}",
-                flush=True,
-            )
+    def tags(self, leads, causes):
+        """(leads, causes): whether their r2 is above 0.5."""
+        return (self.Z[leads] @ self.Z[causes].T / self.Z.shape[1]) ** 2 > 0.5
 
 
 def genes(args):
@@ -125,7 +99,7 @@ def _sets(result):
 
 def credible_sets(args):
     genotypes = Genotypes("mouse")
-    table, causes = genotypes.traits(args, "sparse", 4, 0.2, 0, odd=False)
+    table, causes = genotypes.traits(4, 0.2, 0, odd=False)
     start = time.perf_counter()
     result = sisnet.fit(genotypes.data, table, quiet=True)
     seconds = time.perf_counter() - start
@@ -144,7 +118,7 @@ def credible_sets(args):
 
 def susie(args):
     genotypes = Genotypes("mouse")
-    table, causes = genotypes.traits(args, "sparse", 4, 0.2, 0, odd=False)
+    table, causes = genotypes.traits(4, 0.2, 0, odd=False)
     with tempfile.TemporaryDirectory() as folder:
         X, jobs, Y = (Path(folder) / name for name in ("X", "jobs", "Y"))
         genotypes.Z.tofile(X)
@@ -214,13 +188,9 @@ def error_rates(args):
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part
-        for part in (structured, genes, credible_sets, susie, thresholds, error_rates)
-    }
+    parts = {part.__name__: part for part in (genes, credible_sets, susie, thresholds, error_rates)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    parser.add_argument("--traits", type=Path)
     parser.add_argument("--replicates", type=int, default=200, help="traits with no cause")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)

@@ -27,21 +27,23 @@ from .filters.index import Index
 from .filters.narrow import narrow
 from .filters.subset import Subset
 from .fitting.batch import Batch
+from .fitting.cis import Windows
 from .fitting.genes import GeneScan, kinship_variants
 from .fitting.mixed import mixed_screen
 from .fitting.plans import Task
 from .messages import Messages
 from .null.lmm.grm import kinship_from
 from .null.lmm.model import MixedModel
-from .options import Options, Request, in_range
+from .options import EMPTY_WINDOW, Options, Request, in_range
 from .records import VARIANT_FIELDS, Input, Names, Run, TraitResult, peak_edges
+from .results import batch as overview
 from .results import storage, summary
 from .results.result import Result
 from .results.statistics_file import check_format, statistics_writer
 from .runs.cluster import runner_for
 from .runs.folder import output_folder
 from .runs.inputs import Inputs
-from .scoring.skill import sample_ids
+from .scoring.training import sample_ids
 from .scoring.weight_store import NAME, WeightStore
 from .sets.gene_file import ARRAY_INSIDE, read_genes
 from .sets.members import read_sets
@@ -55,6 +57,7 @@ from .sources.kinship import Matrix, open_kinship, places_in
 from .sources.regions import parse_regions
 from .sources.text.cross import own_traits
 from .traits.cohort import Cohort
+from .traits.expression import read_places, windows_of
 from .traits.own_predictor import warn_of_copy
 
 
@@ -69,6 +72,8 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
     messages, options = Messages(request.quiet), Options.of(given)
     if task == "genes" and options.coding != "additive":
         raise SisnetError("--coding does not serve the tests of genes, which add up rare alleles.")
+    if options.cis is not None and task not in ("fit", "screen"):
+        raise SisnetError(f"--cis serves fit and screen, and not {task}.")
     all_stats = check_format(request.stats_format) or request.all_stats
     if request.out is None and all_stats:
         raise SisnetError("all_stats streams to a file, so it needs out=.")
@@ -93,10 +98,13 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         additive = options.coding == "additive"
         reading = {"marker_map": request.map, "ploidy": options.ploidy or (None if additive else 2)}
         data = open_dataset(request.data, messages, request.transpose, None, regions, **reading)
-        for note in inputs.add(data).notes:
+        for note in inputs.add(whole := data).notes:
             messages.note(note)
         y, covariates = (own_traits(given, data) for given in (request.y, request.covariates))
-        request = replace(request, y=y, covariates=covariates)
+        request, genes = replace(request, y=y, covariates=covariates), None
+        if options.cis is not None:
+            y, genes = read_places(y)
+            request = replace(request, y=y, all_traits=not request.trait)
         options = replace(options, ploidy=data.ploidy if are_dosages(data) else None)
         maf = 0 if additive and data.ploidy == 2 else options.maf  # otherwise the scans apply it
         cohort = Cohort(data, request, messages, options.family, options.transform)
@@ -133,20 +141,33 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
             choices["sets"] = [xxh3_64_hexdigest(_content(x)) for x in scan.identity()]
         elif task == "fit" and request.genes is not None:
             track = read_genes(request.genes, index := Index(data), ARRAY_INSIDE, messages).track
+        if genes:
+            choices |= {"the traits' places": genes, "all_stats": all_stats}
         saved = output.resume(_identity(cohort, choices)) if output else None
         coded = recoded(data, options.coding, data.ploidy)
         engine, solving = Engine(coded, runner, messages, saved), task in ("fit", "stability")
         weights = WeightStore(output.pieces / NAME if output else None)
-        for_prediction = options.criterion == "cv"
+        left, traits, windows = replace(options, maf=0.0) if maf else options, cohort.names, None
+        if genes and options.cis is not None:
+            windows = windows_of({name: genes[name] for name in traits}, data, options.cis)
+            traits = sorted(windows, key=lambda name: (windows[name][:2], name))
+        batch = Batch(engine, traits, cohort.trait, left, solving, kinship, weights)
+        batch.require_memory()
         surveyed = (engine if additive else Engine(data, runner, messages)).run(survey(data))
         if request.region is not None:  # many samples share a region's haplotypes
             surveyed = surveyed._replace(clone=None)
-        study = Study(cohort.trait, surveyed, data.sample_ids, for_prediction)
-        left = replace(options, maf=0.0) if maf else options
-        batch = Batch(engine, cohort.names, study.trait, left, solving, kinship, weights)
+        for_prediction = options.criterion == "cv"
+        batch.build = Study(cohort.trait, surveyed, data.sample_ids, for_prediction).trait
         report = bool(output) and (task != "screen" if request.report is None else request.report)
         spool = Spool(engine.saved, data.n_features) if all_stats else None
-        models = tuple(batch.run(scan or Task(task, coded, settings, groups, spool=spool)))
+        within = Windows(data, windows) if windows else None
+        batch.run(scan or Task(task, coded, settings, groups, spool=spool, windows=within))
+        models = tuple(batch.models[name] for name in cohort.names if name in batch.models)
+        failures = {
+            name: batch.failures.get(name, EMPTY_WINDOW)
+            for name in cohort.names
+            if name not in batch.models
+        }
         if track:
             models = tuple(with_nearby_genes(model, track, index) for model in models)
         for name in sorted(
@@ -156,10 +177,11 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         for text in summary.shared_cautions(models):
             messages.warn(text)
         for model in models:
-            messages.status(f"{model.trait}: {summary.dropped(model)}")
+            if len(models) <= overview.FEW:
+                messages.status(f"{model.trait}: {summary.dropped(model)}")
             warn_of_copy(model, data, messages)
-            for warning in model.warnings:
-                messages.warn(f"{model.trait}: {warning}")
+        for text in overview.warnings(models):
+            messages.warn(text)
         names = _names(models, data)
         source = Input(
             data.location,
@@ -171,13 +193,14 @@ def analyse(task: str, keywords: Mapping[str, Any], command: str | None = None) 
         )
         about = task, command, _versions(), source, asdict(options) | settings | narrowed.settings
         ids = sample_ids(data) if task == "fit" else None
-        run = Run(*about, tuple(messages.notes), batch.failures, models, names, ids)
+        run = Run(*about, tuple(messages.notes), failures, models, names, ids)
         if output:
             if spool:
                 _write_statistics(batch, run, spool, output.staging, request.stats_format or "tsv")
             weights.copy(models, output.staging / NAME, link=True)
             storage.write_folder(output.staging, run, report)
-    return Result(run, inputs, request.out, None if output else weights)
+    trained_on = whole if any(model.blup for model in models) else None
+    return Result(run, inputs, request.out, None if output else weights, trained_on)
 
 
 def _settings(task: str, given: dict[str, Any]) -> dict[str, Any]:
@@ -262,10 +285,10 @@ def _write_statistics(batch: Batch, run: Run, spool: Spool, folder: Path, kind: 
                 values[-2] = data.mean_dosages(start, start + values.shape[1], null.trait.rows)
             write(name, start, values)
 
-        for name in (model.trait for model in run.traits):
-            null = batch.null_model(name, Messages(quiet=True))
-            if spool.holds(name):
-                for start, values in spool.read(name):
+        for model in run.traits:
+            null = batch.null_model(name := model.trait, Messages(quiet=True))
+            if model.cis or spool.holds(name):
+                for start, values in spool.read(name, model.cis.first if model.cis else 0):
                     emit(name, start, values)
             elif isinstance(null, MixedModel):
                 engine.run(mixed_screen(null, data, partial(emit, name)))

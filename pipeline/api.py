@@ -106,6 +106,7 @@ def fit(
     min_info: float | None = None,
     condition: Any = None,
     genes: Location | None = None,
+    cis: int | None = None,
     transpose: bool = False,
     map: Any = None,
     ploidy: int | None = None,
@@ -164,6 +165,8 @@ def fit(
         min_info: The least imputation quality, as MaCH's r2, likewise.
         condition: Variants to hold as covariates, given as for `extract`.
         genes: A BED, GFF3 or GTF file, which names the gene nearest to each member of a locus.
+        cis: `y` is an expression BED, as a file or a frame. Each trait is fitted on the variants
+            within this many base pairs of it. See `Result.cis`.
         transpose: The table of predictors has them in rows.
         map: For a table of genotypes: a file or a frame of marker, chromosome and position.
         ploidy: The dosages run from 0 to this (2).

@@ -9,6 +9,15 @@ from contextlib import contextmanager
 LOG_SECONDS = 10.0  # between lines of progress, at the least
 
 
+def time_left(seconds: float, done: float, ahead: float) -> str:
+    """As a clause, if so much was done in these seconds; empty if that cannot be told."""
+    if not done or ahead <= 0:
+        return ""
+    left = seconds * ahead / done
+    size, unit = (3600, "h") if left > 7200 else (60, "min") if left > 120 else (1, "s")
+    return f"; about {left / size:,.0f} {unit} left"
+
+
 class Messages:
     """Prints notes unless quiet, and keeps them for the result."""
 
@@ -46,7 +55,7 @@ class Messages:
     ) -> Iterator[Callable[..., object]]:
         """Yields `advance(n=1)`. A terminal or notebook gets a bar; a log, a line now and then."""
         if self.quiet or not (sys.stderr.isatty() or "ipykernel" in sys.modules):
-            done = 0
+            done, began = 0, time.monotonic()
 
             def advance(n: int = 1) -> None:
                 nonlocal done
@@ -54,7 +63,9 @@ class Messages:
                 if elapsed >= self._next_line:
                     self._next_line = elapsed + max(LOG_SECONDS, elapsed / 10)
                     share = f"{done:,} of {total:,}" if total else f"{done:,}"
-                    self.status(f"{label}: {f'{share} {unit}'.strip()}, after {elapsed:,.0f} s.")
+                    left = time_left(time.monotonic() - began, done, (total or 0) - done)
+                    share = f"{share} {unit}".strip()
+                    self.status(f"{label}: {share}, after {elapsed:,.0f} s{left}.")
 
             yield advance
             return

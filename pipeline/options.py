@@ -13,6 +13,7 @@ FAMILIES = ("gaussian", "binomial", "cox", "poisson")  # modules of `families`; 
 SECOND_COLUMNS = ("event", "offset")  # options that name a second column of a trait
 DESIGN_COLUMNS = ("weights", "variance_group", "trial")  # and those that bear on its variance
 USUAL_RATE = 0.05
+EMPTY_WINDOW = "no variant lies within its window"  # which is no fault of the run
 CHOICES = {
     "method": tuple(METHODS),
     "criterion": ("auto", "bic", "ebic", "aic", "gcv", "cv"),
@@ -32,6 +33,7 @@ RANGES: dict[str, tuple[type, float, float]] = {
     "ploidy": (int, 1, 32),
     "max_missing": (float, 0, 1),
     "error_rate": (float, 1e-12, 0.5),
+    "cis": (int, 0, 1e10),
 }
 
 
@@ -94,6 +96,7 @@ class Options:
     transform: str = "none"
     ploidy: int | None = None  # None where the predictors are not known to be dosages
     coding: str = "additive"
+    cis: int | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -108,11 +111,15 @@ class Options:
             raise SisnetError(
                 "--mixed sets its own shrinkage, so it takes no --criterion cv. Give only one."
             )
+        if self.cis is not None:
+            if self.family not in ("auto", "gaussian") or self.criterion == "cv":
+                raise SisnetError("--cis serves quantitative traits, and takes no --criterion cv.")
+            object.__setattr__(self, "family", "gaussian")
 
     @property
     def rate(self) -> float | None:
         """The error rate in force."""
-        return self.error_rate or (USUAL_RATE if self.mixed else None)
+        return self.error_rate or (USUAL_RATE if self.mixed or self.cis is not None else None)
 
     @property
     def penalty(self) -> Method:
@@ -136,6 +143,10 @@ class Options:
         unused = "method", "criterion", "rescale", "weight_form", "rounds", "folds", "gamma"
         if task == "screen":
             why |= dict.fromkeys((*unused, "error_rate"), "on a screen, which fits no model")
+        if self.cis is not None:
+            why |= dict.fromkeys(
+                ("rounds", "screen_size"), "with --cis, which tests a whole window"
+            )
         if task == "genes":
             why |= dict.fromkeys((*unused, "screen_size"), "on the tests of genes")
         elif task != "fit":

@@ -19,7 +19,7 @@ def _checked(rows: np.ndarray, n_samples: int) -> np.ndarray:
     """The kernels do not check bounds."""
     rows = np.asarray(rows)
     if rows.ndim == 1 and len(rows) and rows.dtype.kind in "iu":
-        rows = rows.astype(np.int64)
+        rows = rows.astype(np.int64, copy=False)
         if rows[0] >= 0 and rows[-1] < n_samples and (rows[1:] > rows[:-1]).all():
             return rows
     raise ValueError("rows must be ascending sample indices")
@@ -131,5 +131,5 @@ class Standardised:
     def _check(self, vectors: Vectors) -> None:
         if (vectors.n_samples, vectors.packed) != (self.block.n_samples, self.block.packed):
             raise ValueError("the vectors are laid out for blocks of another shape or encoding")
-        if not np.array_equal(vectors.rows, self.rows):
+        if vectors.rows is not self.rows and not np.array_equal(vectors.rows, self.rows):
             raise ValueError("the vectors are over other rows than the predictors")

@@ -19,6 +19,14 @@ Threshold = Callable[[int], float]  # what one more must gain, given so many mem
 DENSE_VALUES = 40_000_000  # of predictors, that may be held at once
 
 
+def constant(cutoff: float) -> Threshold:
+    return partial(_whatever_the_size, cutoff)
+
+
+def _whatever_the_size(cutoff: float, size: int) -> float:
+    return cutoff
+
+
 class Rows(Protocol):
     """An array, or what makes its rows when they are asked for."""
 

@@ -6,6 +6,7 @@ Leaving one chromosome out (LOCO; Yang et al. 2014) keeps a variant from competi
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from .marginal import Emit, Tested, Tester, Tests, run_tests, run_together, span
 MAX_CHROMOSOMES = 64  # beyond this, neighbouring contigs are left out together
 LARGEST_SHARE = 0.9  # of the GRM's variants: a chromosome with more stays in it
 DOWNDATE_SHARE = 0.9  # of the samples: with more variants, a new decomposition costs less
+N_STRETCHES = 6
 OWN_SOLVES = 14  # strong predictors of a chromosome, where the solver is matrix-free
 
 
@@ -70,6 +72,18 @@ def loco_tests(
     like = None if null.exact else joint
     models = [(replace(null, kinship=kinship.without(p[2]), like=like), *p[:2]) for p in parts]
     return (yield from _by_refits(tester, models, data, emit))
+
+
+def stretch_tests(null: MixedModel, joint: JointFit, data: Dataset, least: float) -> Plan[Tests]:
+    """Where there are no chromosomes to leave out: with each of some equal runs of columns left
+    out of an exact GRM in their place. A run is in LD with the next, so these only find candidates.
+    """
+    assert isinstance(null.kinship, GenotypeGRM)
+    tester = Tester(null.first_query(False), joint, null.n_features, least)
+    edges = np.unique(np.linspace(0, null.n_features, N_STRETCHES + 1, dtype=int)).tolist()
+    parts = [Part(*span, np.array([span])) for span in pairwise(edges)]
+    tasks = _exact_tasks(null, tester, null.kinship.variants(null.trait.rows)[0], parts)
+    return run_tests(tester, list(tasks), None)
 
 
 def _exact_tasks(

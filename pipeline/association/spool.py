@@ -16,9 +16,8 @@ class Spool:
     def writer(self, trait: str) -> Emit:
         return lambda start, values: self.saved.put(_name(trait, start), {"values": values})
 
-    def read(self, trait: str) -> Iterator[tuple[int, np.ndarray]]:
+    def read(self, trait: str, start: int = 0) -> Iterator[tuple[int, np.ndarray]]:
         """The arguments of `Emit`, as far as they are whole."""
-        start = 0
         while start < self.n_features and (arrays := self.saved.get(_name(trait, start))):
             yield start, arrays["values"]
             start += arrays["values"].shape[1]

@@ -10,7 +10,7 @@ from .. import api
 from ..errors import SisnetError, count, size_text
 from ..files import local_path, refuse_existing
 from ..messages import Messages
-from ..options import SECOND_COLUMNS, in_range
+from ..options import EMPTY_WINDOW, SECOND_COLUMNS, in_range
 from ..results.export import export as write_scores
 from ..results.report import write_report
 from ..results.tsv import write_tsv
@@ -52,7 +52,7 @@ def _analyse(args: Namespace) -> int:
         result = analyse(args.command, given | {"client": client}, args.command_line)
     print(result)
     Messages(args.quiet).status(f"Results are in {args.out}")
-    return SOME_TRAITS_FAILED if result.failures else 0
+    return SOME_TRAITS_FAILED if set(result.failures.values()) - {EMPTY_WINDOW} else 0
 
 
 screen = fit = stability = genes = _analyse
@@ -80,6 +80,7 @@ def convert(args: Namespace) -> None:
 def predict(args: Namespace) -> None:
     from ..scoring.opening import open_for, ploidy_of
     from ..scoring.predict import Scorer
+    from ..scoring.reliability import reliabilities
     from ..scoring.skill import Truth, in_words
     from ..sources.text.cross import own_traits
 
@@ -108,7 +109,8 @@ def predict(args: Namespace) -> None:
         truth = Truth(scorer, args.pheno, args.trait, args.covar, **_given(args, *SECOND_COLUMNS))
     with _client(args) as client:
         linear = scorer.linear(args.covar, client)
-    write_tsv(out, scorer.table(linear + offsets))
+        reliability = reliabilities(scorer, client, args.reliability or None)
+    write_tsv(out, scorer.table(linear + offsets, reliability))
     n_traits, n_samples = linear.shape
     print(f"Wrote {out}: {count(n_samples, 'sample')}, {count(n_traits, 'trait')}.")
     if truth:

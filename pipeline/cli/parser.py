@@ -25,7 +25,7 @@ def _flag(name: str, metavar: str | None, text: str, **more: Any) -> Argument:
     if (key := name[2:].replace("-", "_")) in CHOICES:
         more["choices"] = CHOICES[key]
     elif metavar:
-        more |= {"metavar": metavar, "type": {"N": int, "X": float}.get(metavar, str)}
+        more |= {"metavar": metavar, "type": {"N": int, "BP": int, "X": float}.get(metavar, str)}
     elif "choices" not in more:
         more["action"] = "store_true"
     return name, {"action": _Once} | more | {"help": text}
@@ -98,6 +98,7 @@ _GENES = [
     _flag("--masks", "FILE", "regenie's masks: name, labels"),
     _flag("--max-maf", "X", "largest minor allele frequency in a set (default 0.01)", default=0.01),
 ]
+_CIS = _flag("--cis", "BP", "--pheno is an expression BED: fit each trait within BP of it")
 _SCREENING = [
     _flag("--screen-size", "N", "predictors kept each round (default: 5.5 n^(2/3), below n)"),
     _flag("--all-stats", None, "also write every predictor's test to statistics.tsv"),
@@ -150,9 +151,9 @@ _COMMANDS = {
         _flag("store", "STORE.zarr", "a path or an fsspec URL"),
         _flag("--chunk-size", "N", "predictors to a chunk (default: 8 MiB of them)"),
     ],
-    ("screen", "rank the predictors by marginal correlation, and keep the top"): _ANALYSIS,
+    ("screen", "rank the predictors by marginal correlation, and keep the top"): [*_ANALYSIS, _CIS],
     ("fit", "screen, gather and fit a sparse model"): [
-        *(*_ANALYSIS, *_MODEL),
+        *(*_ANALYSIS, *_MODEL, _CIS),
         _flag("--folds", "K|FILE", "for cv: how many (default 5), or each sample's fold or family"),
     ],
     ("stability", "count how often each predictor is selected in half-samples"): [
@@ -174,6 +175,7 @@ _COMMANDS = {
         _flag("--event", "NAME", "its column, if not named as in the fit", action="append"),
         _flag("--offset", "NAME", "its column in --pheno or --covar, likewise", action="append"),
         _flag("--coding", None, "(default: the model's, which it must be)"),
+        _flag("--reliability", None, "give breeding values their reliabilities, however slow"),
         _SPARSE_ONLY,
     ],
     ("export", "write a model's weights, or its statistics, for other tools"): [

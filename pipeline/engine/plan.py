@@ -19,6 +19,7 @@ from ..screening.reduction import Reduction
 from ..screening.spans import SpanTask, Sweep
 
 T = TypeVar("T")
+LAST_STAGE = 9
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,24 @@ def _serve(plan: Callable[[list[Any]], Plan[list[Any]]], parts: list[Any]) -> Pl
     results = []
     for part in parts:
         results += yield from _serve(plan, [part])
+    return results
+
+
+def in_turn(plan: Plan[T], most: int) -> Plan[T]:
+    """Of the plans of a batch that come here, at most so many run at once."""
+    return jointly(_in_turn, (plan, most), LAST_STAGE)
+
+
+def _in_turn(parts: list[tuple[Plan, int]]) -> Plan[list[Any]]:
+    def caught(plan: Plan) -> Plan:
+        try:
+            return (yield from plan)
+        except ValueError as error:
+            return error
+
+    results, step = [], min(most for _, most in parts)
+    for first in range(0, len(parts), step):
+        results += yield from together([caught(plan) for plan, _ in parts[first : first + step]])
     return results
 
 

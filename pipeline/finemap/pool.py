@@ -21,10 +21,12 @@ LEAST_R2 = 0.1  # of a variant that helps to predict another
 class Pool:
     """Rows of mean square 1, which are decoded when asked for."""
 
-    def __init__(self, column: np.ndarray, block: Block, rows: np.ndarray) -> None:
+    def __init__(
+        self, column: np.ndarray, block: Block, rows: np.ndarray, impute: bool = True
+    ) -> None:
         self.column, self.columns, self.root = column, Columns(block, rows), np.sqrt(len(rows))
         self.fills: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # samples, and their values
-        for first in range(0, len(column), RUN):
+        for first in range(0, len(column) * impute, RUN):
             if self.columns.missing[first : first + RUN].any():
                 low = max(first - MARGIN, 0)
                 variant, sample, value = _imputed(

@@ -24,6 +24,7 @@ from ..screening.spans import Reader, SpanTask
 from ..selection.search import support_limit
 from ..selection.significance import significant
 from ..solvers.proposal import propose
+from ..solvers.subsets import Regression, constant
 from ..sources.genome_map import GenomeMap
 from .intervals import Estimates
 from .loci import Signal, resolve
@@ -108,6 +109,16 @@ def _could_pass(
     return bool(near or np.sum(coef**2 * left > MASKED_Z**2 * empty.dispersion) > 1)
 
 
+def search_pool(
+    null: NullModel, empty: JointFit, pool: Pool, regression: Regression, cutoff: float
+) -> JointFit:
+    """The adaptive elastic-net's path proposes, a subset search improves, and the tests decide."""
+    eased, most = null.relaxation * cutoff, support_limit(null.trait)
+    regression.allowed[empty.failing_spa(pool, regression.additions([]), eased)] = False
+    members = regression.search(propose(regression, eased, most), constant(eased), most, False)
+    return at_once(significant(null, pool.picks(members), constant(cutoff))) if members else empty
+
+
 def _fit(reader: Reader, null: Background, region: _Region) -> RegionFit | None:
     trait, cutoff, nearby = null.trait, region.cutoff, reader.take(region.around)
     columns, inside = (
@@ -119,15 +130,8 @@ def _fit(reader: Reader, null: Background, region: _Region) -> RegionFit | None:
     empty = at_once(null.fit(Picks.none(trait)))
     if not _could_pass(null, empty, block, region.coef[inside], cutoff):
         return None
-    pool, most = Pool(region.column, block, trait.rows), support_limit(trait)
-
-    def threshold(size: int) -> float:
-        return cutoff
-
-    regression, eased = empty.regression(pool, []), null.relaxation * cutoff
-    regression.allowed[empty.failing_spa(pool, regression.additions([]), eased)] = False
-    members = regression.search(propose(regression, eased, most), lambda _: eased, most, False)
-    joint = at_once(significant(null, pool.picks(members), threshold)) if members else empty
+    pool, threshold = Pool(region.column, block, trait.rows), constant(cutoff)
+    joint = search_pool(null, empty, pool, empty.regression(pool, []), cutoff)
     if not len(joint.picks.column):
         return None
     everything = [range(len(joint.picks.column))]

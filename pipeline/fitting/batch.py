@@ -1,5 +1,7 @@
 """A run over a cohort's traits: in batches that share passes, saved as each finishes."""
 
+import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Protocol
@@ -9,19 +11,20 @@ import numpy as np
 from ..engine.engine import Engine
 from ..engine.plan import Plan, together
 from ..errors import RunError, SisnetError, count, some
-from ..messages import Messages
-from ..null.lmm.grm import GenotypeGRM, Kinship
+from ..families import general
+from ..messages import LOG_SECONDS, Messages, time_left
+from ..null.lmm.grm import GenotypeGRM, Kinship, MatrixGRM
 from ..null.lmm.model import MixedModel
 from ..null.model import NullModel
 from ..options import Options
-from ..pgs.variational import sweep_bytes
 from ..records import Training, TraitResult
 from ..records.model_file import pack, read_trait, unpack, write_trait
-from ..runs.memory import estimate, step_bytes
+from ..runs.memory import require_for_results
 from ..sources.base import Dataset
 from ..traits.trait import Trait
+from .budget import RESULT, Budget
 
-MAX_BATCH = 64
+ANNOUNCED = 10  # traits; of more, only the first has its notes printed
 MAPPED_A_TRAIT = 10_000  # variants whose names take as long to read as a map saves one trait
 Planner = Callable[[NullModel], Plan[TraitResult]]
 _Member = tuple[NullModel, list[str]]  # with its notes
@@ -33,11 +36,6 @@ class WeightSink(Protocol):
     def put(self, group: str, model: TraitResult, data: Dataset) -> TraitResult: ...
 
     def holds(self, model: TraitResult) -> bool: ...
-
-
-def _held_bytes(null: NullModel) -> int:
-    by_sweeps = isinstance(null, MixedModel) and not null.exact
-    return null.held_bytes + by_sweeps * sweep_bytes(null.trait, null.n_features)
 
 
 class Batch:
@@ -56,6 +54,8 @@ class Batch:
         self.engine, self.build, self.options, self.solving = engine, build, options, solving
         if isinstance(kinship := kinship or GenotypeGRM(engine.data, None), GenotypeGRM):
             kinship = replace(kinship, maf=options.maf, max_missing=options.max_missing)
+        if options.cis is not None and isinstance(kinship, GenotypeGRM | MatrixGRM):
+            kinship = replace(kinship, for_statistics=True)
         self.kinship = kinship if options.mixed else None
         self.models: dict[str, TraitResult] = {}
         self.failures: dict[str, str] = {}
@@ -63,10 +63,7 @@ class Batch:
         self.slots = {name: f"trait-{i}" for i, name in enumerate(names)}
 
     def null_model(self, name: str, messages: Messages) -> NullModel:
-        trait, n_features = self.build(name, messages), self.engine.data.n_features
-        if not self.kinship:
-            return NullModel(trait, self.options, n_features)
-        places = self.kinship.places
+        trait, places = self.build(name, messages), self.kinship.places if self.kinship else None
         if places is not None and len(absent := trait.rows[places[trait.rows] < 0]):
             ids = self.engine.data.sample_ids or []
             raise SisnetError(
@@ -74,7 +71,31 @@ class Batch:
                 f"({some(ids[i] for i in absent)}), so it is for other samples. Make it again for "
                 "all of them, or leave those out with --keep."
             )
-        return MixedModel(trait, self.options, n_features, kinship=self.kinship)
+        return self._model_of(trait)
+
+    def _model_of(self, trait: Trait) -> NullModel:
+        about = trait, self.options, self.engine.data.n_features
+        return MixedModel(*about, kinship=self.kinship) if self.kinship else NullModel(*about)
+
+    @property
+    def budget(self) -> Budget:
+        return Budget(self.engine.data, self.engine.capacity, self.solving)
+
+    def require_memory(self) -> None:
+        """Refuse what cannot fit, before any data is read. Where a trait of all the samples would
+        come near, each is set up once beforehand. One that fails is reported in its turn.
+        """
+        with self.engine.running():
+            budget, size = self.budget, self.engine.data.n_samples
+        require_for_results(len(self.slots), RESULT)
+        largest = self._model_of(Trait.bare(general(np.arange(size, dtype=float))))
+        for name in self.slots if 3 * budget.alone(largest, 1) > budget.capacity.limit else ():
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    null = self.null_model(name, Messages(quiet=True))
+            except SisnetError:
+                continue
+            budget.require(null, len(self.slots))
 
     def run(self, plan: Planner) -> list[TraitResult]:
         engine, names, say = self.engine, list(self.slots), self.engine.messages.status
@@ -88,52 +109,39 @@ class Batch:
         many = len(names) * MAPPED_A_TRAIT >= engine.data.n_features and len(names) > 1
         if many and self.solving:
             engine.data.genome()
-        waiting = self._null_models([name for name in names if name not in self.models])
+        skipped, began = len(self.models), (said := time.monotonic())
         with engine.running():
-            for batch in self._batches(waiting):
-                for null, _ in batch:
-                    self._require_memory(null, len(batch) * self.solving)
+            for batch in self._batches([name for name in names if name not in self.models]):
                 engine.run(together([self._guarded(plan, *member) for member in batch]))
                 if len(self.models) + len(self.failures) < len(names):
                     engine.saved.discard("scan-")
-                    say(f"Finished {len(self.models)} of {len(names)} traits.")
+                    if time.monotonic() - said > LOG_SECONDS:
+                        done, said = len(self.models) + len(self.failures), time.monotonic()
+                        left = time_left(said - began, done - skipped, len(names) - done)
+                        say(f"Finished {len(self.models):,} of {len(names):,} traits{left}.")
         if not self.models:
             first_failure = next(iter(self.failures.values()))
             raise SisnetError(f"no trait could be fitted. The first: {first_failure}")
         return [self.models[name] for name in names if name in self.models]
 
-    def _batches(self, waiting: Iterator[_Member]) -> Iterator[list[_Member]]:
+    def _batches(self, names: list[str]) -> Iterator[list[_Member]]:
         """As many traits at a time as memory allows."""
-        batch, held = list[_Member](), 0
-        for null, notes in waiting:
-            own = step_bytes(self.engine.data, null.size, len(null.trait.covariates.terms) + 2)
-            shared = null.shares and any(null.shares == other.shares for other, _ in batch)
-            held += own + (0 if shared else _held_bytes(null))
-            if len(batch) == MAX_BATCH or (batch and held > self.engine.capacity.wave_bytes):
+        budget, batch = self.budget, list[_Member]()
+        for null, notes in self._null_models(names):
+            budget.require(null, len(self.slots))
+            if isinstance(null, MixedModel):
+                null = replace(null, at_once=budget.searches_at_once(null))
+            if batch and not budget.admits([one for one, _ in batch], null):
                 yield batch
-                batch, held = [], own + _held_bytes(null)
+                batch = []
             batch.append((null, notes))
         yield from [batch] * bool(batch)
 
-    def _require_memory(self, null: NullModel, solves: int) -> None:
-        """Refuse, before any data is read, a fit that would not fit in memory."""
-        trait, size, capacity = null.trait, null.size, self.engine.capacity
-        cv, unscreened = self.options.criterion == "cv", size >= null.n_features < trait.n
-        shape = len(trait.rows), 2 * size if cv else size, len(trait.null.basis)
-        needed = estimate(
-            self.engine.data,
-            capacity,
-            *shape,
-            dense=trait.response.linked,
-            whole_gram=cv or self.options.weight_form == "offset" or unscreened,
-            solves=solves * (self.options.folds if cv else 1),
-        )
-        copies = 3 * self.options.folds * trait.null.basis.nbytes * cv  # each fold's covariates
-        capacity.require(needed + _held_bytes(null) + copies, size)
-
     def _null_models(self, names: list[str]) -> Iterator[_Member]:
-        for name in names:
-            messages = Messages(self.engine.messages.quiet)
+        for i, name in enumerate(names):
+            messages = Messages(self.engine.messages.quiet or (i > 0 and len(names) > ANNOUNCED))
+            if i == 1 and len(names) > ANNOUNCED:
+                self.engine.messages.status("The other traits' notes are kept in the result.")
             try:
                 yield self.null_model(name, messages), messages.notes
             except SisnetError as error:
@@ -160,4 +168,5 @@ class Batch:
         if len(self.slots) == 1 or isinstance(error, RunError):
             raise error
         self.failures[name] = str(error)
-        self.engine.messages.status(f"Skipping: {error}")
+        if len(self.failures) <= ANNOUNCED:
+            self.engine.messages.status(f"Skipping: {error}")

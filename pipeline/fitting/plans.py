@@ -24,9 +24,10 @@ from ..selection.rescreen import Tuner, rescreen
 from ..selection.search import support_limit
 from ..selection.significance import BySignificance, screen
 from ..solvers.criteria import Criterion
-from ..solvers.subsets import Threshold
+from ..solvers.subsets import Threshold, constant
 from ..sources.base import Dataset
-from .at_error_rate import constant, fit_at_error_rate
+from .at_error_rate import fit_at_error_rate
+from .cis import Windows
 from .mixed import mixed_fit, mixed_screen
 from .stability import stability
 from .study import with_study
@@ -41,9 +42,13 @@ class Task:
     groups: np.ndarray | None = None  # each sample's fold label
     loci: bool = True  # without them, a fit by a criterion takes no further look at the data
     spool: Spool | None = None  # for the tests that a mixed model makes on its way
+    windows: Windows | None = None  # of an expression study
 
     def __call__(self, null: NullModel) -> Plan[TraitResult]:
-        return with_study(null, self._plan(null))
+        if not self.windows:
+            return with_study(null, self._plan(null))
+        null = self.windows.without_own(null)
+        return with_study(null, self.windows.plan(null, self.name == "fit", self._emit(null)))
 
     def _plan(self, null: NullModel) -> Plan[TraitResult]:
         if self.name == "fit":
@@ -99,7 +104,7 @@ class Task:
         if self.loci and (rate := null.options.rate):
             query = null.first_query(False)
             share = yield from independent_share(query, null.n_features, rate, null.options.seed)
-            return partial(constant, threshold_at(rate, share * model.counts.usable))
+            return constant(threshold_at(rate, share * model.counts.usable))
         return partial(_usual, Criterion("ebic", null.trait.n, model.counts.distinct_estimate))
 
 

@@ -20,7 +20,7 @@ def with_study(null: NullModel, plan: Plan[TraitResult]) -> Plan[TraitResult]:
 
     checks, score = null.trait.checks, model.polygenic
     if isinstance(null, MixedModel):
-        checks += (kinship.check(null, model.counts.usable),)
+        checks += (kinship.check(null, null.n_features if model.cis else model.counts.usable),)
         if score and missing_calls.COVARIATE in null.trait.internal:
             score = yield from _score_across_groups(null)
 

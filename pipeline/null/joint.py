@@ -340,7 +340,7 @@ class JointFit:
         ]
         true = held = nominal * factors
         wald = (coef / errors) ** 2
-        if self.covariance.spectrum and len(z):
+        if self.covariance.spectrum and self.covariance.estimated and len(z):
             shares = self.reml(self.df).likelihood_ratio_shares(self.covariance.ratio, len(z))
             # The working model sees only Wald's part of a test, and can take away no more.
             seen = np.where(wald < nominal / 2, 2 * wald / np.maximum(nominal, 1e-300), 1)

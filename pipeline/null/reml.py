@@ -31,6 +31,7 @@ class Covariance:
     values: np.ndarray = field(default_factory=lambda: np.empty(0))  # falling
     ratio: float = 0.0
     spectrum: Spectrum | None = None
+    estimated: bool = True  # whether the ratio is that of this very fit
 
     @property
     def complete(self) -> bool:

@@ -86,6 +86,16 @@ class RegionalPlots(Record):
 
 
 @dataclass(frozen=True)
+class Cis:
+    """A gene's test over its whole window, which lies among the columns from `first` to `stop`."""
+
+    first: int
+    stop: int
+    column: int  # of the best variant
+    neg_log10_p: float
+
+
+@dataclass(frozen=True)
 class Heritability:
     """The polygenic term's share of the variance that covariates leave, before selection."""
 
@@ -272,6 +282,14 @@ class Training(Record):
 
 
 @dataclass(frozen=True)
+class Blup(Record):
+    """What the reliabilities of breeding values need of an exact mixed model's training samples."""
+
+    weights: np.ndarray  # of their errors
+    basis: np.ndarray  # of the covariates
+
+
+@dataclass(frozen=True)
 class Survival(Record):
     """Kaplan-Meier curves of the training samples, in groups of rising risk."""
 
@@ -323,6 +341,8 @@ class TraitResult:
     checks: tuple[Check, ...] = ()
     genes: GeneTests | None = None
     track: GeneTrack | None = None  # the genes near the loci
+    cis: Cis | None = None
+    blup: Blup | None = None
 
     def columns_mentioned(self) -> list[int]:
         tables = self.effects, self.stability, self.screen, self.path, self.loci, self.plots

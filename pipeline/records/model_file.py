@@ -27,6 +27,7 @@ _DETAILS = {
     "curve": records.Curve,
     "plots": records.RegionalPlots,
     "survival": records.Survival,
+    "blup": records.Blup,
     "genes": records.GeneTests,
     "track": records.GeneTrack,
 }
@@ -71,6 +72,7 @@ def _named_rows(trait: Json) -> list[Json]:
         *outside,
         *(trait["loci"] or []),
         *(trait["regions"] or []),
+        *filter(None, [trait.get("cis")]),
         *trait["stability"].get("frequencies", []),
     ]
 
@@ -100,6 +102,7 @@ def write_trait(result: TraitResult) -> tuple[Json, Arrays]:
         "loci": result.loci and _rows(result.loci, _LOCI + ("region",) * bool(result.regions)),
         "regions": result.regions and _rows(result.regions, _REGIONS),
         "heritability": result.heritability and vars(result.heritability),
+        "cis": result.cis and asdict(result.cis),
         "error_rate": result.error_rate and vars(result.error_rate),
         "polygenic": result.polygenic and _write_polygenic(result.polygenic),
         "training": None,
@@ -217,6 +220,7 @@ def read_trait(trait: Json, arrays: Arrays) -> TraitResult:
         heritability=trait["heritability"] and records.Heritability(**trait["heritability"]),
         error_rate=trait["error_rate"] and records.ErrorRate(**trait["error_rate"]),
         polygenic=trait["polygenic"] and _read_polygenic(trait["polygenic"]),
+        cis=trait.get("cis") and records.Cis(*(trait["cis"][k.name] for k in fields(records.Cis))),
         training=training,
         variances=_read_variances(trait.get("variances")),
         trials=tuple(records.TrialEffect(**row) for row in trait.get("trials", ())),

@@ -1,15 +1,14 @@
 """report.html, one file that needs no network or script, and the notebook's view of a result."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from html import escape
 from pathlib import Path
 
 import numpy as np
 
 from ..files import atomic
-from ..records import Names, Run, TraitResult
-from . import layout, summary
+from ..records import Run, TraitResult
+from . import batch, layout, summary
 from .markup import bullets, facts, grid, paragraphs, table
 from .plots import figures, regional, svg, trials
 from .view import model_named
@@ -17,41 +16,19 @@ from .view import model_named
 PLOTTED = 3  # traits, unless others are named
 ROWS = 100
 _UNFOLDED = 6  # regional plots
-_LEADING = (
-    "trait",
-    "significant",
-    "loci",
-    "strongest_locus",
-    "neg_log10_p",
-    "selected",
-    "heritability",
-    "inflation",
-)
-_UNSHOWN = ("l1", "l2", "gamma", "intercept", "stopped", "inflation_after")
+TRAITS = 500  # that have a row and a section
 
 
-def _overview_row(model: TraitResult, names: Names) -> layout.Columns:
-    row = layout.summary(model, names)
-    if model.loci and len(model.loci.lead):
-        row["strongest_locus"] = names.of(model.loci.lead[:1])
-        row["neg_log10_p"] = model.loci.neg_log10_p[:1].tolist()
-    return row
-
-
-def _overview(run: Run, with_links: bool) -> str:
+def _overview(columns: layout.Columns, first: list[str], with_links: bool) -> str:
     """A row a trait, with what was found first. What all of them share is said once."""
-    columns = {k: v for k, v in layout.stacked(_overview_row, run).items() if k not in _UNSHOWN}
-    first = [name for name in _LEADING if name in columns]
     shared = {k: v[0] for k, v in columns.items() if k not in first and len(set(v)) == 1}
-    names = first + [name for name in columns if name not in first and name not in shared]
+    names = [name for name in columns if name not in shared]
     rows = zip(*map(columns.__getitem__, names), strict=True)
     return facts(shared) + table(names, rows, with_links)
 
 
 def _failures(run: Run) -> str:
-    return paragraphs(
-        (f"{name} was not fitted: {why}" for name, why in run.failures.items()), ' class="warning"'
-    )
+    return paragraphs(batch.failures(run), ' class="warning"')
 
 
 def _findings(run: Run, model: TraitResult, limit: int) -> tuple[str, str]:
@@ -121,16 +98,15 @@ def notebook_view(run: Run) -> str:
     more = len(run.traits) - summary.SHOWN
     rest = paragraphs([f"{more:,} more traits are in result.summary."] * (more > 0))
     rest += paragraphs(summary.shared_cautions(run.traits), ' class="warning"')
-    return (
-        _overview(replace(run, traits=run.traits[: summary.SHOWN]), False) + rest + _failures(run)
-    )
+    rows = _overview(*batch.overview(run, summary.SHOWN)[1:], False)
+    return paragraphs([batch.headline(run)]) + rows + rest + _failures(run)
 
 
 def _section(run: Run, model: TraitResult, plotted: bool) -> str:
     words, selected = _findings(run, model, ROWS)
     parts = [words, _loci(run, model, ROWS, plotted), _regions(run, model)]
     parts.append(_trials(run, model, plotted))
-    if plotted and (model.screen or model.genes):
+    if plotted and (model.screen or model.genes) and not model.cis:
         plots = map(svg.figure, figures.of_scan(run, model))
         parts += ["<h3>The whole scan</h3>", grid("scan", plots)]
     parts += [selected]
@@ -150,12 +126,18 @@ def _section(run: Run, model: TraitResult, plotted: bool) -> str:
 
 
 def write_report(run: Run, path: Path, plotted: Sequence[str] = ()) -> None:
-    models = run.traits
-    plotted = [m.trait for m in [model_named(run, name) for name in plotted] or models[:PLOTTED]]
-    parts = [Path(__file__).with_name("report_head.html").read_text(), _failures(run)]
+    models, columns, first = batch.overview(run, TRAITS)
+    named = [model_named(run, name) for name in plotted]
+    plotted, listed = [m.trait for m in named or models[:PLOTTED]], {m.trait for m in models}
+    parts = [Path(__file__).with_name("report_head.html").read_text()]
     if len(models) > 1:
-        parts += [f'<h2 id="traits">{len(models):,} traits</h2>', _overview(run, True)]
-        parts.append(paragraphs(summary.shared_cautions(models), ' class="warning"'))
+        more = [f"The {TRAITS} strongest are shown."] * (len(run.traits) > TRAITS)
+        parts.append(f'<h2 id="traits">{len(run.traits):,} traits</h2>')
+        parts += [paragraphs([batch.headline(run), *more]), _overview(columns, first, True)]
+        found = batch.warnings(run.traits) + summary.shared_cautions(run.traits)
+        parts.append(paragraphs(found, ' class="warning"'))
+    parts.append(_failures(run))
+    models += [model for model in named if model.trait not in listed]
     if len(models) > len(plotted):
         others = "For others: sisnet report DIR --trait NAME"
         parts.append(paragraphs([f"Plots are drawn for {', '.join(plotted)}. {others}"]))
@@ -174,8 +156,8 @@ def write_report(run: Run, path: Path, plotted: Sequence[str] = ()) -> None:
     command = run.command or f"sisnet.{run.task}(data, y, covariates, {options})"
     shape = f"{source.n_samples:,} samples x {source.n_features:,} predictors"
     versions = ", ".join(f"{name} {version}" for name, version in run.versions.items())
-    found = "significant gene" if run.task == "genes" else "selected predictor"
-    limits = f"A {found} tags a signal: it does not prove cause."
+    finding = "significant gene" if run.task == "genes" else "selected predictor"
+    limits = f"A {finding} tags a signal: it does not prove cause."
     limits += "" if run.options.get("mixed") else " Relatedness is modelled only with --mixed."
     parts += [
         "<h2>Inputs</h2>",

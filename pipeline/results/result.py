@@ -16,7 +16,7 @@ from ..runs.folder import output_folder
 from ..runs.inputs import Inputs
 from ..scoring.polygenic import Scores
 from ..scoring.weight_store import NAME, WeightStore
-from . import genes, layout, report, storage, summary
+from . import batch, genes, layout, report, storage, summary
 from .export import export
 from .gwas_ssf import export_ssf
 from .tsv import Table
@@ -47,6 +47,7 @@ class Result:
         inputs: Inputs | None = None,
         home: str | os.PathLike[str] | None = None,
         weights: WeightStore | None = None,
+        trained_on: Any = None,
     ) -> None:
         """`inputs` are what the run read, and `home` the folder or model file that holds it. Any
         polygenic weights are there too, or else in `weights`.
@@ -55,6 +56,10 @@ class Result:
         self._home = None if home is None else Path(locate(home))
         self._folder = self._home and (self._home.parent if self._home.is_file() else self._home)
         self._weights = weights or WeightStore(self._folder and self._folder / NAME)
+        self._trained_on = trained_on  # the data, for reliabilities
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_trained_on": None}
 
     @property
     def traits(self) -> list[str]:
@@ -121,6 +126,16 @@ class Result:
         table = frame(layout.stacked(genes.genes, self._run))
         kinds = dict.fromkeys(("beta", "se", "neg_log10_p", "conditional_neg_log10_p"), float)
         return table.astype(kinds | {"trait": str, "gene": str, "test": str, "n_variants": int})
+
+    @property
+    def cis(self) -> "DataFrame":
+        """With `cis`: a row for each trait. Its p-value allows for its whole window, and its
+        q-value for all the traits.
+        """
+        if not self._run.traits[0].cis:
+            raise SisnetError("this run had no --cis, so its traits have no windows.")
+        kinds = {"trait": str, "n_variants": int, "neg_log10_p": float, "q_value": float}
+        return frame(batch.cis(self._run)).astype(kinds)
 
     @property
     def heritability(self) -> "float | Series | None":
@@ -205,7 +220,7 @@ class Result:
             The trait, the probability of being a case, the hazard ratio to the average training
                 sample, or the expected count: (samples,), or (samples, traits) for several.
         """
-        table = self._predictions(data, covariates, client, quiet, sparse_only, offset, map)
+        table = self._predictions(data, covariates, client, quiet, sparse_only, offset, map, False)
         values = table["prediction"].reshape(len(self.traits), -1)
         return values[0] if len(self.traits) + len(self.failures) == 1 else values.T
 
@@ -219,9 +234,15 @@ class Result:
         sparse_only: bool = False,
         offset: Any = None,
         map: Any = None,
+        reliability: bool | None = None,
     ) -> "DataFrame":
-        """`predict` with sample ids, and with the linear score unless that is the prediction."""
-        return frame(self._predictions(data, covariates, client, quiet, sparse_only, offset, map))
+        """`predict` with sample ids, and with the linear score unless that is the prediction.
+
+        An exact mixed model of a quantitative trait also gives each `breeding_value` and its
+        `reliability`: by default if that is quick, and otherwise with `reliability=True`.
+        """
+        given = data, covariates, client, quiet, sparse_only, offset, map
+        return frame(self._predictions(*given, reliability))
 
     def evaluate(
         self,
@@ -346,7 +367,11 @@ class Result:
         sparse_only: bool,
         offset: Any,
         map: Any,
+        reliability: bool | None,
     ) -> Table:
+        from ..scoring.reliability import reliabilities
+
         scorer = self._scorer(data, quiet, sparse_only, map)
         offsets = scorer.offsets(offset, covariates)
-        return scorer.table(scorer.linear(covariates, client) + offsets)
+        linear = scorer.linear(covariates, client) + offsets
+        return scorer.table(linear, reliabilities(scorer, client, reliability, self._trained_on))

@@ -12,7 +12,7 @@ from ..files import atomic
 from ..options import FAMILIES
 from ..records import Run, model_file
 from ..scoring import weight_store
-from . import layout
+from . import batch, layout
 from .genes import genes
 from .report import write_report
 from .tsv import write_tsv
@@ -28,6 +28,7 @@ TABLES = (
     "stability.tsv",
     "statistics.tsv",
     "genes.tsv",
+    "cis.tsv",
 )
 OUTPUTS = (
     *TABLES,
@@ -50,6 +51,8 @@ def write_folder(folder: Path, run: Run, report: bool) -> None:
     tables += [layout.loci] * any(model.loci for model in run.traits)
     for table in tables + [layout.regions] * any(model.regions for model in run.traits):
         write_tsv(folder / f"{table.__name__}.tsv", layout.stacked(table, run))
+    if run.traits[0].cis:
+        write_tsv(folder / "cis.tsv", batch.cis(run))
     document, details = model_file.write(run)
     arrays: dict[str, Any] = {
         f"{i}.{k}": v for i, one in enumerate(details) for k, v in one.items()

@@ -8,10 +8,10 @@ from ..errors import count, some
 from ..families import family_named
 from ..families.base import MEASURE_NAMES
 from ..records import Names, Run, TraitResult
-from . import genes, layout
+from . import batch, genes, layout
 
 Excerpt = tuple[list[str], list[list[str]], int]  # a header, rows of text, and how many more
-SHOWN = 20
+SHOWN, TRAITS_SHOWN = 20, 15
 ERRORS_NOTE = (
     "ci_low to ci_high is a 95% interval. The standard errors are not adjusted for selection."
 )
@@ -71,6 +71,13 @@ def _heritability(model: TraitResult) -> list[str]:
             f"{about.inflation_after:.2f} with it."
         )
     return [text, *_variances(model)]
+
+
+def _cis(model: TraitResult, names: Names) -> list[str]:
+    if not (own := model.cis):
+        return []
+    [lead] = names.of([own.column])
+    return [f"Over its whole window, p = {10**-own.neg_log10_p:.2g}; the best variant is {lead}."]
 
 
 def _variances(model: TraitResult) -> list[str]:
@@ -133,7 +140,8 @@ def findings(model: TraitResult, names: Names) -> list[str]:
         ]
     if not (model.tuning and model.search):
         kept = count(model.counts.screened, "predictor")
-        return [f"{model.trait}: kept {kept}, screened on {samples}.", *_heritability(model)]
+        more = _cis(model, names) + _heritability(model)
+        return [f"{model.trait}: kept {kept}, screened on {samples}.", *more]
     tuning, size = model.tuning, len(model.effects.column)
     outside = [f"{names.of([c])[0]} (r = {r:.3f})" for c, r in model.search.strongest_outside]
     selected = count(size, "predictor") if size else "no predictor"
@@ -149,7 +157,7 @@ def findings(model: TraitResult, names: Names) -> list[str]:
         f"Stopped after {count(model.search.passes, 'pass')}: {model.search.stopped}.",
     ]
     lines[1:1] = _regions(model, names) + _heritability(model) + _polygenic_score(model)
-    lines[1:1] = _trials(model, names)
+    lines[1:1] = _cis(model, names) + _trials(model, names)
     if size or model.covariates or "dispersion" in model.measures:
         part = " without the polygenic term" * bool(model.heritability)
         lines += [
@@ -170,7 +178,9 @@ def findings(model: TraitResult, names: Names) -> list[str]:
         lines.append(
             f"Cross-validated over {model.validation['folds']} folds: {', '.join(scores)}."
         )
-    if not size:
+    if not size and model.cis:
+        lines.append(f"No variant passes. The strongest are {', '.join(outside)}.")
+    elif not size:
         advice = "--criterion cv if the aim is prediction, `sisnet stability` to rank weak signals"
         advice = advice.partition(", ")[2] if model.polygenic else advice
         advice = "more samples" if tuning.criterion == "cv" else advice
@@ -272,17 +282,25 @@ def _listed(header: list[str], rows: list[list[str]], more: int) -> list[str]:
 
 
 def as_text(run: Run) -> str:
-    lines, brief = [], len(run.traits) > 3
-    for model in run.traits:
+    lines = _of_batch(run) if len(run.traits) > batch.FEW else []
+    for model in () if lines else run.traits:
         headline, *rest = findings(model, run.names)
         lines.append(headline)
-        if not brief:
-            if loci := _listed(*excerpt(layout.leads(model, run.names), SHOWN)):
-                lines += [*loci, "Selected predictors:"]
-            lines += _listed(*top_rows(model, run.names, SHOWN))
-            lines += errors_note(model) + rest
-        lines += [f"Warning: {text}" for text in (model.warnings if brief else cautions(model))]
-    if brief and (shared := [m.trait for m in run.traits if any(layout.loci_by_region(m) > 1)]):
+        if loci := _listed(*excerpt(layout.leads(model, run.names), SHOWN)):
+            lines += [*loci, "Selected predictors:"]
+        lines += _listed(*top_rows(model, run.names, SHOWN))
+        lines += errors_note(model) + rest + [f"Warning: {text}" for text in cautions(model)]
+    return "\n".join(lines + batch.failures(run))
+
+
+def _of_batch(run: Run) -> list[str]:
+    """One screenful."""
+    shown, table, leading = batch.overview(run, TRAITS_SHOWN)
+    leading += ["screened"] * (run.task == "screen")
+    filled = {k: table[k] for k in leading if any(value is not None for value in table[k])}
+    header, rows, _ = excerpt(filled, TRAITS_SHOWN)
+    lines = [batch.headline(run), *_listed(header, rows, len(run.traits) - len(shown))]
+    if shared := [model.trait for model in run.traits if any(layout.loci_by_region(model) > 1)]:
         lines.append(f"{_SHARING} loci.tsv shows which share one, for {some(shared)}.")
-    lines += [f"Warning: {text}" for text in shared_cautions(run.traits) if brief]
-    return "\n".join(lines + [f"{name}: not fitted: {why}" for name, why in run.failures.items()])
+    found = batch.warnings(run.traits) + shared_cautions(run.traits)
+    return lines + [f"Warning: {text}" for text in found]

@@ -57,6 +57,16 @@ class Capacity:
         return min(max(self.limit - self.idle, 0) / 3, MAX_WAVE * max(self.threads / 2, 1))
 
 
+def require_for_results(n_traits: int, each: int) -> None:
+    """Finished traits stay in this process until they are written."""
+    if n_traits > 1 and LIBRARIES + n_traits * each > (limit := _local_limit()):
+        raise SisnetError(
+            f"the results of {n_traits:,} traits need about {size_text(n_traits * each)} of "
+            f"memory, and this machine has {size_text(limit)}. Fit at most "
+            f"{max(int((limit - LIBRARIES) / each / 2), 1):,} in one run, with --trait."
+        )
+
+
 def _local_limit() -> float:
     return float(min([psutil.virtual_memory().available + LIBRARIES, *_group_limits(Path("/"))]))
 

@@ -54,6 +54,7 @@ class Scorer:
         self.used = np.isin(self.ours["column"], columns)
         data, found = _needed_files(data, found, self.used) if any_samples else (data, found)
         self.data, self.found = data, found
+        self.genetic = np.full((len(self.run.traits), data.n_samples), np.nan)  # set by `linear`
         for note in self.data.notes:
             messages.note(note)
         if ranked := [model.trait for model in self.run.traits if self.is_transformed(model)]:
@@ -135,12 +136,15 @@ class Scorer:
         for start in range(0, len(models), step):
             part, n_missing = terms.score(models[start : start + step], self._weights)
             linear[start : start + step] += part
+            self.genetic[start : start + step] = part
         if n_missing:
             self.messages.note(f"Imputed {count(n_missing, 'missing value')} by the training mean.")
         return linear
 
-    def table(self, linear: np.ndarray) -> dict[str, np.ndarray]:
-        """Long over traits."""
+    def table(
+        self, linear: np.ndarray, reliability: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
+        """Long over traits. A breeding value is the predictors' part, from its training mean."""
         data, models = self.data, self.run.traits
         families = [family_named(model.family) for model in models]
         ids = np.array(data.sample_ids or range(data.n_samples), object)
@@ -153,6 +157,10 @@ class Scorer:
             table["linear_score"] = linear.ravel()
         if data.samples and data.samples.fids and len(set(data.samples.iids)) < data.n_samples:
             table["fid"] = np.tile(np.array(data.samples.fids, object), len(linear))
+        if reliability is not None:
+            centres = [[m.polygenic.intercept if m.polygenic else np.nan] for m in models]
+            table["breeding_value"] = (self.genetic - centres).ravel()
+            table["reliability"] = reliability.ravel()
         return table
 
     def _weights(self, model: TraitResult) -> _Weights:

@@ -7,15 +7,15 @@ import numpy as np
 from ..errors import SisnetError, count, some
 from ..families import family_named
 from ..families.base import MEASURE_NAMES, Family
-from ..records import SampleIds, TraitResult
-from ..sources.base import Dataset
-from ..tables.ids import counts_rows
-from ..tables.join import align, by_sample, is_absent, keys, other_families
+from ..records import TraitResult
+from ..tables.join import align, by_sample, is_absent
 from ..tables.names import expand, mentioned
-from ..tables.table import Samples, Table, as_table
+from ..tables.table import Table, as_table
 from ..traits.cohort import names_of
 from ..traits.event_offset import TableColumn, coded, names_among, paired
 from .predict import Scorer
+from .records import by_line, columns_needed
+from .training import training_rows
 
 COLUMNS = ("trait", "group", "samples", "measure", "value", "ci_low", "ci_high")
 _STAND_INS = {"y", "y1", "PHENO1"}  # the names of a column that was given none
@@ -24,14 +24,6 @@ _GROUPS = {
     "training": "{} of the training set, which flatters the model",
     "unknown": "{} that may or may not have been in the training set",
 }
-
-
-def sample_ids(data: Dataset) -> SampleIds | None:
-    """Unless they only number the rows."""
-    samples = data.samples
-    if samples is None or (samples.numbered and counts_rows(samples.iids)):
-        return None
-    return SampleIds(samples.iids, samples.fids)
 
 
 class Truth:
@@ -45,11 +37,14 @@ class Truth:
         family = family_named(run.traits[0].family)
         second = given.get(option := family.second_column or "")
         apart = names_among(second) or [m.second_column for m in run.traits if m.second_column]
-        table = as_table(y, "y", data.samples, messages, wanted=wanted + apart)
+        design = [name for model in run.traits for name in columns_needed(model)]
+        table = as_table(y, "y", data.samples, messages, wanted=wanted + apart + design)
         two = not table.in_file and len(table.names) == 2 and not mentioned(table.names, apart)
         if second is None and two and (name := paired(family, table, messages)):
             given = given | {option: (apart := [name])}
-        columns = self._columns(table, names_of(traits), mentioned(table.names, apart))
+        columns = self._columns(table, names_of(traits), mentioned(table.names, apart + design))
+        if all(run.traits[i].variances for i in columns):
+            table, columns = by_line(table, columns, run.traits, data, messages)
         rows = align(table, list(columns.values()), data.samples, data.n_samples, messages)
         models = [run.traits[i] for i in columns]
         seconds = scorer.second_columns(models, [table, covariates], **given)
@@ -136,20 +131,12 @@ class Truth:
 
     def _trained(self, model: TraitResult) -> np.ndarray | None:
         """Which of the data's samples were in the trait's training set, if that can be told."""
-        then, now = self.run.samples, sample_ids(self.data)
-        if not model.training or model.training.members is None:
-            why = "the result is of format version 1, or lacks its details.npz"
-        elif not (then and now):
-            why = f"the {'scored' if then else 'training'} data has no sample ids"
-        else:
-            sides = [Samples(ids.iids, ids.fids) for ids in (now, then)]
-            ours, theirs = keys(*sides)
-            members = np.flatnonzero(np.unpackbits(model.training.members)).tolist()
-            row_of = {theirs[row]: row for row in members}
-            rows = np.array([row_of.get(key, -1) for key in ours])
-            if remark := other_families(sides[0], sides[1], rows):
-                self.messages.note(f"The training set: {remark}")
-            return rows >= 0
+        why = "the result is of format version 1, or lacks its details.npz"
+        if model.training and model.training.members is not None:
+            members = np.flatnonzero(np.unpackbits(model.training.members))
+            if (rows := training_rows(self.run, self.data, members, self.messages)) is not None:
+                return rows >= 0
+            why = f"the {'scored' if self.run.samples else 'training'} data has no sample ids"
         self.messages.note(f"Who was in the training set is unknown: {why}.")
         return None
 

@@ -169,7 +169,7 @@ class BySignificance:
         return Choice(None, self.joint.picks, self.joint)
 
     def describe(self, joint: JointFit) -> Plan[TraitResult]:
-        model = yield from on_worker(_shrink, self.null, joint)
+        model = yield from on_worker(shrunk, self.null, joint)
         about, now = self.heritability, self.null.heritability(joint)
         if about and now:
             about = replace(about, kinship_passes=now.kinship_passes, given_selected=now.value)
@@ -215,7 +215,7 @@ def _propose(
     return picks, ScanSummary.of(gathered, picks.column, first)
 
 
-def _shrink(null: NullModel, joint: JointFit) -> TraitResult:
+def shrunk(null: NullModel, joint: JointFit) -> TraitResult:
     if not len(joint.picks.column):
         return describe_unselected(null, joint.coef)
     return shrink(null, *null.penalised(joint), joint.picks.units)

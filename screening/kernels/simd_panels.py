@@ -10,6 +10,7 @@ from a binary trait, would round the same way each time. Integer sums are also e
 score does not depend on its neighbours.
 """
 
+import threading
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,6 +24,7 @@ TILE = 4 * QUARTETS
 STRIDE = (256 + 21) * PANEL  # the excess is scratch, and spreads the quartets over the cache's sets
 SEGMENT = 24 * GROUP_BYTES  # the panel's lines for these samples stay in the second-level cache
 FULL_SCALE = 127.0 * 2**24  # what no sum of integers exceeds, but for rounding
+_own = threading.local()
 
 
 def _transpose(words: list[Value]) -> None:
@@ -193,7 +195,17 @@ def _combination_kernel(arguments: tuple) -> None:
 
 
 def _workspace(width: int, dtype: type) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
-    """The bytes in each of some equal segments; space for a group's codes, the slots, and lines."""
+    """The bytes in each of some equal segments; space for a group's codes, the slots, and lines.
+
+    Each kernel leaves at zero what it needs at zero, so a thread keeps its own for the next call.
+    """
+    spaces = vars(_own)
+    if spaces.get(dtype.__name__, [None])[0] != width:
+        spaces[dtype.__name__] = width, _new_workspace(width, dtype)
+    return spaces[dtype.__name__][1]
+
+
+def _new_workspace(width: int, dtype: type) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
     n_segments = -(-width // SEGMENT)
     step = -(-width // (n_segments * GROUP_BYTES)) * GROUP_BYTES
     slots, lines = aligned_zeros((QUARTETS, STRIDE), dtype), aligned_zeros((4 * step, PANEL), dtype)

@@ -56,6 +56,15 @@ def test_a_cross_does_not_hide_its_own_loci(f2):
     assert set(leads["feature"]) == set(f2[3].coefficients["feature"])
 
 
+def test_a_locus_that_just_fails_does_not_bring_down_the_rest():
+    """With the polygenic variance free, about one such trait in six kept five QTL or fewer."""
+    X, rng = cross(1, 400, 12, 10), np.random.default_rng(2)
+    genetic = X[:, 5:100:10] @ rng.choice([-1, 1], (10, 10))
+    y = genetic / genetic.std(axis=0) + rng.standard_normal((400, 10))
+    found = sisnet.fit(X, y, mixed=True, quiet=True).summary["loci"]
+    assert found.min() >= 7 and found.max() <= 11
+
+
 def test_each_test_is_the_dense_one_at_its_own_ratio(f2):
     X, y, folder, _ = f2
     tests = read_tsv(folder / "out" / "statistics.tsv")

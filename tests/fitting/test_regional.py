@@ -21,7 +21,7 @@ from sisnet.messages import Messages
 from sisnet.null.lmm import grm
 from sisnet.null.lmm.structure import Structure
 from sisnet.null.reml import Spectrum
-from sisnet.pgs import variational
+from sisnet.pgs import sweep, variational
 from sisnet.screening.runner import Runner
 from sisnet.screening.tiled import Tiled
 from sisnet.traits.trait import Trait
@@ -94,14 +94,34 @@ def test_the_score_carries_the_populations_and_beats_the_loci(study, usual):
     assert abs(errors[0].mean()) < 0.08
 
 
-def test_a_store_on_a_cluster_and_floats_give_the_same_loci(study, usual, client):
-    X, _, y, prefix, _ = study
-    stored = fit(f"{prefix}.zarr", y, client=client)
-    floats = fit(X, 1e-20 * y + 1e-18)
-    for other, unit in (stored, 1), (floats, 1e-20):
-        both = usual.coefficients.head(6).merge(other.coefficients, on="column")
-        assert len(both) == 6
-        np.testing.assert_allclose(both["coef_y"] / unit, both["coef_x"], rtol=0.1)
+def test_a_batch_on_a_cluster_gives_each_trait_what_it_gets_alone(study, usual, client):
+    """Also one in other units, and one that lacks a tenth of the samples."""
+    _, _, y, prefix, _ = study
+    lacking = np.where(np.arange(N) % 10 == 3, np.nan, y)
+    batch = fit(f"{prefix}.zarr", np.column_stack([1e-20 * y + 1e-18, lacking]), client=client)
+    for name, alone, unit in ("y1", usual, 1e-20), ("y2", fit(prefix, lacking), 1):
+        own = batch.coefficients.query("trait == @name")
+        both = alone.coefficients.head(6).merge(own, on="column")
+        assert len(both) == 6 and abs(len(own) - len(alone.coefficients)) <= 1
+        np.testing.assert_allclose(both["coef_y"] / unit, both["coef_x"], rtol=0.05)
+        assert batch.heritability[name] == pytest.approx(alone.heritability, abs=0.01)
+
+
+def test_stopped_sweeps_resume(study, usual, tmp_path, monkeypatch):
+    calls, combine = [], sweep._combine
+
+    def interrupted(*arguments):
+        calls.append(1)
+        if len(calls) == 4 * sweep.N_ROUNDS + 1:
+            raise KeyboardInterrupt
+        return combine(*arguments)
+
+    monkeypatch.setattr(sweep, "_combine", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit(study[3], study[2], out=tmp_path)
+    resumed = fit(study[3], study[2], out=tmp_path, report=False)
+    assert len(calls) == sweep.N_ROUNDS * usual.summary["passes"][0] + 1
+    assert resumed.loci.equals(usual.loci)
 
 
 @pytest.mark.parametrize("kind", ["binomial", "poisson", "cox"])

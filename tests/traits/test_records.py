@@ -118,3 +118,29 @@ def test_the_maize_trials_have_lme4_s_variances(reference):
     """
     theirs = np.array(tool("Rscript", "-e", script).split(), float)
     np.testing.assert_allclose(theirs, [ours["variance"][0], 1], 1e-3)
+
+
+def test_reliabilities_are_henderson_s_and_records_judge_a_prediction(trials, cli, tmp_path):
+    """The training lines are among those scored, or else in the fit's own input."""
+    bed, X, _, table = trials
+    once = table.drop_duplicates("IID").assign(w=lambda t: 1 + t["moisture"].abs())
+    once = once[once["IID"].str[1:].astype(int) < 90]
+    result = sisnet.fit(bed, once, trait="y", weights="w", mixed=True, quiet=True)
+    rows, ours = once["IID"].str[1:].astype(int).to_numpy(), result.predict_table(bed, quiet=True)
+    varies = X[rows].std(axis=0) > 0
+    Z = (X - X[rows].mean(axis=0))[:, varies] / X[rows].std(axis=0)[varies]
+    G = Z @ Z.T / varies.sum() * result.heritability / (1 - result.heritability)
+    inverse = np.linalg.inv(G[np.ix_(rows, rows)] + np.diag(once["w"].mean() / once["w"]))
+    inverse -= np.outer(inverse.sum(axis=0), inverse.sum(axis=0)) / inverse.sum()
+    expected = np.diag(G[:, rows] @ inverse @ G[rows]) / np.diag(G)
+    np.testing.assert_allclose(ours["reliability"], expected, atol=0.01)
+    assert abs(ours["breeding_value"][rows].mean()) < 1e-4
+    assert np.ptp(ours["prediction"] - ours["breeding_value"]) < 1e-6
+
+    result.save(tmp_path / "fit", report=False)
+    cli("predict", tmp_path / "fit", write_bed(tmp_path / "new", X[90:]), "--out", tmp_path / "p")
+    np.testing.assert_allclose(read_tsv(tmp_path / "p")["reliability"], expected[90:], atol=0.01)
+
+    by_trial = sisnet.fit(bed, table, trait="y", trial="site", mixed=True, quiet=True)
+    skill = by_trial.evaluate(bed, table, quiet=True)
+    assert skill["samples"].sum() == table["IID"].nunique() and skill["value"][0] > 0.5

@@ -126,6 +126,7 @@ class GenotypeGRM:
     maf: float = 0.0
     max_missing: float = 1.0
     left_out: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    for_statistics: bool = False  # then it is decomposed if it can be
     _last: dict[str, Arrays] = field(default_factory=dict)  # traits often share their samples
 
     def without(self, spans: np.ndarray) -> "GenotypeGRM":
@@ -136,6 +137,8 @@ class GenotypeGRM:
         return -(-self.data.n_features // MAX_PREDICTORS)
 
     def is_exact(self, n_rows: int) -> bool:
+        if self.for_statistics:
+            return n_rows <= NEVER_EXACT
         cost = n_rows * (1 + 25 * n_rows * self.stride / self.data.n_features)
         return n_rows <= ALWAYS_EXACT or (n_rows <= NEVER_EXACT and cost < PASSES_COST)
 

@@ -49,6 +49,7 @@ class _State:
     trait: Trait | None = None  # with its overdispersion, or its estimated weights
     variances: tuple[np.ndarray, float] | None = None  # of its `residuals`, and the polygenic one
     n_passes: int = 0
+    held: float | None = None  # a ratio that is no longer estimated
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class MixedModel(NullModel):
     like: JointFit | None = field(
         default=None, kw_only=True
     )  # a fit whose ratio and spectrum serve
+    at_once: int = field(default=1, kw_only=True)  # matrix-free joint searches that fit in memory
 
     tile_values = 1 << 22
 
@@ -111,7 +113,13 @@ class MixedModel(NullModel):
         self, start: JointFit, also: np.ndarray | None, exact: bool, rough: bool = False
     ) -> Plan[JointFit]:
         covariance = yield from self._covariance(start, also, exact, rough and not self.exact)
+        if (ratio := self._state.held) is not None:
+            covariance = replace(covariance, ratio=ratio, estimated=False)
         return replace(start, covariance=covariance)
+
+    def hold(self, ratio: float) -> None:
+        """In every later fit."""
+        self._state.held = ratio
 
     def _weigh(self, trait: Trait) -> Plan[None]:
         """Estimate the residual variances again, beside the polygenic term."""

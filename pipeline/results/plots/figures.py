@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import SisnetError, count
 from ...families import family_named
-from ...records import Run, TraitResult, peak_edges
+from ...records import Run, Screen, TraitResult, peak_edges
 from ...screening.candidates import Z_STEP
 from ..layout import chi_square, inflation
 from ..view import detail
@@ -66,10 +66,16 @@ def _heights(model: TraitResult, scores: np.ndarray) -> np.ndarray:
     return neg_log10_p(chi_square(model.family, model.counts, np.asarray(scores, float)))
 
 
+def _whole_scan(model: TraitResult) -> Screen:
+    if model.cis:
+        raise SisnetError("a fit in cis has no genome-wide scan to plot. Plot one of its loci.")
+    return detail(model.screen)
+
+
 def manhattan(run: Run, model: TraitResult) -> Chart:
     if model.genes:
         return genes.manhattan(model)
-    screen, n_features, counts = detail(model.screen), run.input.n_features, model.counts
+    screen, n_features, counts = _whole_scan(model), run.input.n_features, model.counts
     edges, variants = peak_edges(len(screen.peaks), n_features), run.input.variants
     columns, heights = screen.column, _heights(model, screen.shown)
     chroms = np.array(run.names.of(edges, "chrom") if variants else [""] * len(edges))
@@ -103,7 +109,7 @@ def manhattan(run: Run, model: TraitResult) -> Chart:
 def qq(run: Run, model: TraitResult) -> Chart:
     if model.genes:
         return genes.qq(model)
-    screen = detail(model.screen)
+    screen = _whole_scan(model)
     counts, root = screen.histogram, np.sqrt(model.counts.samples)
     at_least, filled = np.cumsum(counts[::-1])[::-1], np.flatnonzero(counts[:-1])
     scores, ranks = (filled + 0.5) * Z_STEP / root, at_least[filled] - counts[filled] / 2
