@@ -31,8 +31,7 @@ test: dev
 pytest: dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile --no-loadscope-reorder
 
-bench: install
-	$(INSTALL) '.[bench]'
+bench: dev
 	$(BIN)/python benchmarks/run.py
 
 $(BIN)/python:

@@ -46,6 +46,10 @@ nav:
   - Start:
       - Tutorial: docs/tutorial.md
       - Choosing: docs/choosing.md
+      - A biobank: docs/biobank.md
+      - An exome: docs/genes.md
+      - Expression: docs/expression.md
+      - Breeding trials: docs/breeding.md
       - Coming from other tools: docs/other-tools.md
       - Glossary: docs/glossary.md
   - Look up:
@@ -59,8 +63,7 @@ nav:
       - The mixed model: docs/mixed.md
       - Loci: docs/loci.md
       - Association studies: docs/association.md
-      - Weights, records and trials: docs/breeding.md
-      - Genes: docs/genes.md
+      - Checks of a study: docs/checks.md
       - Prediction: docs/prediction.md
       - Kinds of trait: docs/families.md
       - Method: docs/method.md
@@ -75,3 +78,4 @@ nav:
       - Loci and prediction in mice: notebooks/3-mouse-genome.md
       - Many traits on a cluster: notebooks/4-cluster-and-dask-ml.md
       - Survival and expression: notebooks/5-survival.md
+      - Maize trials: notebooks/6-maize-trials.md

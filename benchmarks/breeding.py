@@ -1,21 +1,12 @@
-"""Trials, variance groups and reliabilities: `python benchmarks/breeding.py PART`, as
-docs/breeding.md and docs/checks.md report.
+"""Unbalanced trials, from their records and from each line's plain mean; and reliabilities."""
 
-null         how often a trait with no large cause gets a locus, from records and from plain means
-power        causes found, held-out R2 and CPU time, likewise; and the test of equal effects
-groups       how often a null trait gets a locus, if a minority has three times the spread
-reliability  the stated reliabilities beside the squared correlations with the true values
-"""
-
-import argparse
-import os
 import time
-import warnings
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 import pandas as pd
+from common import figure, mean, table
+from error_rates import rate
+from loci import SEED, loci_of
 
 import sisnet
 
@@ -47,78 +38,46 @@ def records(rng, X, values):
     y = (values[:LINES] + rng.normal(0, 0.3**0.5, (LINES, size)))[line]
     y += rng.normal(size=(TRIALS, size))[trial]
     y += rng.normal(size=y.shape) * np.linspace(0.5, 2.5, TRIALS)[trial, None]
-    table = pd.DataFrame(y, X.index[line]).add_prefix("y")
-    return table.assign(site=[f"t{j}" for j in trial])
+    return pd.DataFrame(y, X.index[line]).add_prefix("y").assign(site=[f"t{j}" for j in trial])
 
 
-def both_fits(X, table):
-    given = {
-        "records": (table, "site"),
-        "plain means": (table.iloc[:, :-1].groupby("IID").mean(), None),
+def _forms(plots):
+    return {
+        "`--trial`": {"y": plots, "trial": "site"},
+        "Plain means": {"y": plots.iloc[:, :-1].groupby("IID").mean()},
     }
-    sisnet.fit(X, table.iloc[:, [0, -1]], trial="site", mixed=True, quiet=True)  # to load all code
-    for name, (y, trial) in given.items():
-        began = time.process_time()
-        result = sisnet.fit(X, y, trial=trial, mixed=True, quiet=True)
-        yield name, result, time.process_time() - began
 
 
-def null(rng, n_traits):
-    X = siblings(rng, LINES)
-    for name, result, _ in both_fits(X, records(rng, X, genetic(rng, X, n_traits, 0))):
-        print(f"{name}: {result.loci['trait'].nunique()} of {n_traits} traits have a locus")
-
-
-def power(rng, n_traits):
+@figure
+def trials():
+    rng, rows = np.random.default_rng(SEED), []
     X = siblings(rng, LINES + HELD_OUT)
-    values = genetic(rng, X, n_traits, 5)
-    for name, result, seconds in both_fits(X, records(rng, X, values)):
-        leads = result.loci.drop_duplicates(["trait", "locus"])["column"]
-        predicted = result.predict(X, quiet=True)[LINES:]
-        r2 = [
-            np.corrcoef(a, b)[0, 1] ** 2 for a, b in zip(predicted.T, values[LINES:].T, strict=True)
-        ]
-        print(
-            f"{name}: {np.sum(leads < 5) / n_traits:.2f} of 5 causes, {np.sum(leads >= 5) / n_traits:.2f} "
-            f"others, R2 with the genetic value {np.mean(r2):.3f}, {seconds:.1f} CPU s"
-        )
-        if len(tests := result.trials.drop_duplicates(["trait", "locus"])):
-            unequal = np.sum(tests["equality_neg_log10_p"] > -np.log10(0.05))
-            print(f"  {unequal} of {len(tests)} loci seem to differ between trials, at 5%")
+    values = genetic(rng, X, 50, 5)
+    nulls, traits = (_forms(records(rng, X, own)) for own in (genetic(rng, X, 300, 0), values))
+    for name, given in traits.items():
+        false, began = rate(loci_of(X, **nulls[name], mixed=True)), time.process_time()
+        result = sisnet.fit(X, **given, mixed=True, quiet=True)
+        seconds, causes = time.process_time() - began, result.loci.query("column < 5")
+        found = [np.sum(causes["trait"] == trait) for trait in result.traits]
+        pairs = zip(result.predict(X, quiet=True)[LINES:].T, values[LINES:].T, strict=True)
+        r2 = [np.corrcoef(a, b)[0, 1] ** 2 for a, b in pairs]
+        rows.append([name, false, mean(found), mean(r2, 3), f"{seconds:.0f} s"])
+    return table("fit | null traits with a locus | causes found, of 5 | R2 | CPU time", rows)
 
 
-def groups(rng, n_traits):
-    minority, common = np.arange(400) < 80, rng.uniform(0.05, 0.5, 2000)
-    X = rng.binomial(2, rng.beta(common * 17 / 3, (1 - common) * 17 / 3, (2, 2000))[1 * minority])
-    y = rng.normal(size=(400, n_traits)) * np.where(minority, 3, 1)[:, None]
-    population = np.where(minority, "b", "a")
-    for name, given in ("one variance", None), ("--variance-group", population):
-        result = sisnet.fit(
-            X, y, population, variance_group=given, maf=0.01, mixed=True, quiet=True
-        )
-        print(f"{name}: {result.loci['trait'].nunique()} of {n_traits} traits have a locus")
-
-
-def reliability(rng, n_traits):
+@figure
+def reliabilities():
+    rng = np.random.default_rng(SEED)
     X = siblings(rng, LINES + HELD_OUT)
-    values = 1.5 * genetic(rng, X, n_traits, 0)
+    values = 1.5 * genetic(rng, X, 60, 0)
     result = sisnet.fit(X, records(rng, X, values), trial="site", mixed=True, quiet=True)
-    table = result.predict_table(X, quiet=True)
-    table["true"] = (values - values[:LINES].mean(axis=0)).T.ravel()
-    usual = table.groupby("sample")["reliability"].transform("mean")
-    for _, part in table.groupby(pd.qcut(usual, 5), observed=True):
-        r2 = part["breeding_value"].corr(part["true"]) ** 2
-        print(f"stated {part['reliability'].mean():.3f}, realised {r2:.3f}")
-
-
-if __name__ == "__main__":
-    parts = {part.__name__: part for part in (null, power, groups, reliability)}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("part", choices=parts)
-    parser.add_argument("--traits", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", UserWarning)
-    parts[args.part](np.random.default_rng(args.seed), args.traits)
+    found = result.predict_table(X, quiet=True)
+    found["true"] = (values - values[:LINES].mean(axis=0)).T.ravel()
+    usual = found.groupby("sample")["reliability"].transform("mean")
+    fifths = [part for _, part in found.groupby(pd.qcut(usual, 5), observed=True)]
+    realised = (part["breeding_value"].corr(part["true"]) ** 2 for part in fifths)
+    rows = [
+        ["Stated", *(f"{part['reliability'].mean():.2f}" for part in fifths)],
+        ["Realised", *(f"{value:.2f}" for value in realised)],
+    ]
+    return table("fifth of the lines | 1 | 2 | 3 | 4 | 5", rows)

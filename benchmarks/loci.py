@@ -1,24 +1,16 @@
-"""Loci against known causes, on real genotypes: `python benchmarks/loci.py [PART ...]`.
+"""What a fit finds, against known causes and known genes."""
 
-The genotypes are in SISNET_REFERENCE_DATA and Debian's gemma-doc.
-"""
-
-import argparse
-import os
-import subprocess
-import tempfile
-import time
-import warnings
-from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from cohorts import Design, Genotypes, strands, written
+from common import CORES, DATA, OUT, call, figure, mean, mice, table
 
 import sisnet
+from sisnet.fitting import mixed
 
-DATA = Path(os.environ.get("SISNET_REFERENCE_DATA", "."))
-MOUSE = "/usr/share/doc/gemma/example/mouse_hs1940.bed.gz"
+TRAITS, SEED = 20, 300
 GENES = {
     "rice": {
         "Seed.length": ("GS3", "3", 16.73),
@@ -28,172 +20,148 @@ GENES = {
     },
     "mice": {"Biochem.HDL": ("Apoa2", "1", 171.2), "albino": ("Tyr", "7", 87.4)},
 }
-SUSIE = """a <- commandArgs(TRUE); X <- matrix(readBin(a[1], "double", 1e9), as.integer(a[2]))
-jobs <- readLines(a[3]); Y <- matrix(readBin(a[4], "double", 1e9), as.integer(a[2]))
-for (t in seq_along(jobs)) { columns <- scan(text = jobs[t], quiet = TRUE)
-  for (set in susieR::susie(X[, columns + 1], Y[, t], L = 10)$sets$cs)
-    cat(t - 1, columns[set], "\\n") }"""
+SUSIE = """a <- commandArgs(TRUE); X <- matrix(readBin(a[1], "double", 1e8), as.integer(a[3]))
+Y <- matrix(readBin(a[2], "double", 1e8), nrow(X))
+for (t in seq_len(ncol(Y))) for (set in susieR::susie(X, Y[, t], L = 10)$sets$cs)
+  cat(t, set - 1, "\\n")"""
 
 
-class Genotypes:
-    def __init__(self, name):
-        self.data = sisnet.open(
-            {"mouse": MOUSE}.get(name, DATA / name / name if name in ("rice", "humans") else name),
-            quiet=True,
-        )
-        X = self.data.read(0, self.data.n_features).values().astype(float)
-        means = np.nanmean(X, axis=1)
-        self.maf, X = np.minimum(means, 2 - means) / 2, np.nan_to_num(X - means[:, None])
-        self.Z = X / np.maximum(X.std(axis=1, keepdims=True), 1e-12)
-        self.chrom = pd.factorize(self.data.feature_table()["chrom"])[0]
-
-    def traits(self, n_large, h2_large, h2_small, odd, count=30, seed=0):
-        """Equal large effects on common variants, and 1,000 normal ones. With each one's causes."""
-        rng, table, causes = np.random.default_rng(seed), {}, {}
-        allowed = (self.chrom % 2 == 0) | (not odd)
-        for trait in (f"t{i + 1}" for i in range(count)):
-            large = rng.choice(np.flatnonzero(allowed & (self.maf >= 0.05)), n_large, replace=False)
-            small = rng.choice(np.flatnonzero(allowed & (self.maf >= 0.01)), 1000, replace=False)
-            parts = (
-                rng.choice([-1, 1], n_large) @ self.Z[large],
-                rng.normal(size=1000) @ self.Z[small],
-            )
-            noise = np.sqrt(1 - h2_large - h2_small) * rng.normal(size=self.Z.shape[1])
-            shares = zip(parts, (h2_large, h2_small), strict=True)
-            table[trait] = noise + sum(np.sqrt(h2) * part / part.std() for part, h2 in shares)
-            causes[trait] = large
-        return pd.DataFrame(table), causes
-
-    def tags(self, leads, causes):
-        """(leads, causes): whether their r2 is above 0.5."""
-        return (self.Z[leads] @ self.Z[causes].T / self.Z.shape[1]) ** 2 > 0.5
+def _no_score(null, joint):
+    yield from ()
+    return None, ()
 
 
-def genes(args):
-    for name, traits in GENES.items():
-        prefix = DATA / name / name
-        table = pd.read_csv(f"{prefix}.pheno", sep="\t", dtype={"IID": str}).set_index("IID")
-        covariates = table[["GENDER"]] if name == "mice" else None
-        result = sisnet.fit(
-            prefix, table[list(traits)], covariates, mixed=True, maf=0.05, quiet=True
-        )
-        for (trait, (gene, chrom, place)), family in zip(
-            traits.items(), result.summary["family"], strict=True
-        ):
-            picks = result.coefficients.query("trait == @trait")
-            gap = np.abs(picks["pos"][picks["chrom"] == chrom] / 1e6 - place).min()
-            print(f"{trait} ({family}): {len(picks)} loci; a lead {gap:.2f} Mb from {gene}")
+def loci_of(*inputs, **options):
+    """A fit without its polygenic score, which takes most of a small one's time. The loci do not
+    depend on it.
+    """
+    with patch.object(mixed, "polygenic", _no_score):
+        return sisnet.fit(*inputs, quiet=True, **options)
 
 
-def _describe_sets(sets, causes):
-    right = np.mean([bool(set(members) & set(causes[trait])) for trait, members in sets])
-    size = np.median([len(members) for _, members in sets])
-    return f"{len(sets)} sets, {right:.1%} holding a cause, of median size {size:g}"
+def _sets(right, sizes):
+    share = np.mean(right)
+    error = np.sqrt(share * (1 - share) / len(right))
+    return len(right), f"{share:.1%} ({100 * error:.1f})", f"{np.median(sizes):g}"
 
 
-def _sets(result):
-    return [
-        (key[0], rows["column"].values) for key, rows in result.loci.groupby(["trait", "locus"])
+@figure
+def crosses():
+    rows = []
+    for markers, morgans in (12, 1.0), (40, 0.75), (150, 1.5):
+        rng, values, causes = np.random.default_rng([SEED, markers]), {}, {}
+        dosages = strands(rng, (2, 400, 19, markers), morgans).sum(axis=0).reshape(400, -1).T
+        cross = written("cross", dosages, np.repeat(np.arange(1, 20), markers))
+        for name in (f"t{i}" for i in range(TRAITS)):
+            causes[name] = markers * rng.permutation(19)[:10] + rng.integers(markers, size=10)
+            genetic = rng.choice([-1, 1], 10) @ dosages[causes[name]]
+            values[name] = genetic / genetic.std() + rng.normal(size=400)
+        result = loci_of(cross.data, pd.DataFrame(values), mixed=True)
+        leads = result.loci.query("locus == feature").groupby("trait")["column"]
+        stray = {t: np.sum(~np.isin(own // markers, causes[t] // markers)) for t, own in leads}
+        found = [cross.judge(result, t, causes[t]).found for t in values]
+        name = f"{markers} markers on {100 * morgans:.0f} cM"
+        rows.append([name, mean(found), mean([stray.get(t, 0) for t in values])])
+    return table("each chromosome | found, of 10 | on chromosomes with none", rows)
+
+
+@figure
+def panels():
+    designs = [
+        ("Mice", mice(), Design(30, 0.5, odd=False)),
+        ("Mice", mice(), Design(4, 0.15, 1000, 0.4)),
+        ("Rice", DATA / "rice" / "rice", Design(3, 0.3, 1000, 0.4)),
+        ("Humans", DATA / "humans" / "humans", Design(4, 0.15, 1000, 0.4)),
     ]
+    rows = []
+    for name, prefix, design in designs:
+        traits, causes = (genotypes := Genotypes(prefix)).traits(design, TRAITS, SEED)
+        result = loci_of(genotypes.data, traits, mixed=True)
+        judged = [genotypes.judge(result, t, causes[t][0])[:3] for t in traits]
+        counts = map(mean, np.transpose(judged)) if design.odd else [mean([j[0] for j in judged])]
+        about = "{}, {:,} x {:,}".format(name, *genotypes.data.shape)
+        effects = f"{design.large}, {design.of_large:.0%}", f"{design.small:,}"
+        rows.append([about, *effects, *counts, "", ""][:6])
+    return table("genotypes | large effects, and their share | small | found | even | other", rows)
 
 
-def credible_sets(args):
-    genotypes = Genotypes("mouse")
-    table, causes = genotypes.traits(4, 0.2, 0, odd=False)
-    start = time.perf_counter()
-    result = sisnet.fit(genotypes.data, table, quiet=True)
-    seconds = time.perf_counter() - start
-    print(f"sisnet, whole genome: {_describe_sets(_sets(result), causes)}, in {seconds:.1f} s")
-    loci = result.loci
-    loci["cause"] = [row.column in causes[row.trait] for row in loci.itertuples()]
-    bins = loci.groupby(pd.cut(loci["pip"], [0, 0.1, 0.3, 0.6, 0.9, 1]), observed=True)
-    print(bins.agg(members=("pip", "size"), pip=("pip", "mean"), causes=("cause", "mean")).round(3))
-    prefix = DATA / "finemap" / "finemap"
-    truth = pd.read_csv(f"{prefix}.truth.tsv", sep="\t")
-    true = {trait: rows["index1"].values - 1 for trait, rows in truth.groupby("trait")}
-    sets = _sets(sisnet.fit(prefix, f"{prefix}.pheno", all_traits=True, quiet=True))
-    held = sum(len(set(members) & set(true[trait])) for trait, members in sets)
-    print(f"finemap: {held} of 6 causes in {_describe_sets(sets, true)}")
+@figure
+def credible_sets():
+    whole = Genotypes(mice())
+    kept = np.flatnonzero(whole.chrom < 3)
+    dosages = np.nan_to_num(whole.data.read(0, kept[-1] + 1).values()).astype(int)
+    genotypes = written("three", dosages, 1 + whole.chrom[kept])
+    traits, causes = genotypes.traits(Design(4, 0.3, odd=False), 2 * TRAITS, SEED)
+    rows, members = [], []
+    for missing in 0, 0.05:
+        data = written("gaps", dosages, 1 + whole.chrom[kept], missing).data
+        for name, options in ("The default", {}), ("`--mixed`", {"mixed": True}):
+            result = loci_of(data, traits, **options)
+            judged = [genotypes.judge(result, t, causes[t][0]) for t in traits]
+            right, sizes = (np.concatenate([one[i] for one in judged]) for i in (3, 4))
+            rows.append([name, f"{missing:.0%}", *_sets(right, sizes)])
+            members.append(result.loci)
+    files = [OUT.with_suffix(suffix) for suffix in (".X", ".Y")]
+    dosages.astype(float).tofile(files[0])
+    traits.to_numpy().T.tofile(files[1])
+    printed = call("Rscript", "-e", SUSIE, *files, len(traits)).splitlines()
+    sets = [(f"t{trait}", list(map(int, own))) for trait, *own in map(str.split, printed)]
+    right = [np.isin(own, causes[trait][0]).any() for trait, own in sets]
+    rows.append(["susieR", "0%", *_sets(right, [len(own) for _, own in sets])])
+    loci = pd.concat(members)
+    loci["cause"] = [row.column in causes[row.trait][0] for row in loci.itertuples()]
+    bins = loci.groupby(pd.cut(loci["pip"], [0, 0.1, 0.3, 0.6, 0.9, 1]), observed=False)
+    shares = [
+        [name, *(f"{value:.2f}" for value in bins[column].mean())]
+        for name, column in (("Its mean", "pip"), ("The share that are causes", "cause"))
+    ]
+    return {
+        "credible_sets": table("fit | calls missing | sets | right | median size", rows),
+        "pips": table("PIP | up to 0.1 | to 0.3 | to 0.6 | to 0.9 | to 1", shares),
+        "sets_headline": f"{rows[1][3].split()[0]} of {rows[1][2]} sets on mouse genotypes hold "
+        f"their cause, and {rows[4][3].split()[0]} of susieR's {rows[4][2]}.",
+    }
 
 
-def susie(args):
-    genotypes = Genotypes("mouse")
-    table, causes = genotypes.traits(4, 0.2, 0, odd=False)
-    with tempfile.TemporaryDirectory() as folder:
-        X, jobs, Y = (Path(folder) / name for name in ("X", "jobs", "Y"))
-        genotypes.Z.tofile(X)
-        table.to_numpy().T.tofile(Y)
-        told = (
-            np.isin(genotypes.chrom, genotypes.chrom[causes[t]]) & (genotypes.maf > 0)
-            for t in table
-        )
-        jobs.write_text("".join(" ".join(map(str, np.flatnonzero(one))) + "\n" for one in told))
-        start = time.perf_counter()
-        printed = subprocess.check_output(
-            ["Rscript", "-e", SUSIE, X, str(len(table)), jobs, Y], text=True
-        )
-    seconds = time.perf_counter() - start
-    rows = [list(map(int, line.split())) for line in printed.splitlines()]
-    sets = [(table.columns[row[0]], row[1:]) for row in rows]
-    print(f"susieR, told the chromosomes: {_describe_sets(sets, causes)}, in {seconds:.1f} s")
+@figure
+def known_genes():
+    rows = []
+    for name, genes in GENES.items():
+        prefix = DATA / name / name
+        traits = pd.read_csv(f"{prefix}.pheno", sep="\t", dtype={"IID": str}).set_index("IID")
+        covariates = traits[["GENDER"]] if name == "mice" else None
+        leads = loci_of(prefix, traits[list(genes)], covariates, mixed=True, maf=0.05).coefficients
+        for trait, (gene, chrom, place) in genes.items():
+            own = leads[leads["trait"] == trait]
+            gap = np.abs(own["pos"][own["chrom"] == chrom] / 1e6 - place).min()
+            rows.append([f"{name.title()}, `{trait}`", f"*{gene}*", len(own), f"{gap:.2f}"])
+    return table("trait | known gene | loci | nearest lead, Mb", rows)
 
 
-def thresholds(args):
-    """The rate that each threshold really holds, by 10,000 null traits scored densely."""
-    with tempfile.TemporaryDirectory() as folder:
-        sisnet.simulation.simulate_cohort(f"{folder}/c", 800, 10_000, n_causal=0)
-        for name, source in ("rice", DATA / "rice" / "rice"), ("simulated", f"{folder}/c"):
-            genotypes, rng = Genotypes(source), np.random.default_rng(5)
-            n = genotypes.data.n_samples
-            Y = stats.zscore(rng.standard_normal((n, 10_000), "f4"))
-            Z = genotypes.Z.astype("f4")
-            r = np.hstack([np.abs(Z @ part).max(axis=0) / n for part in np.hsplit(Y, 10)])
-            logs = -np.log10(2 * stats.t.sf(r * np.sqrt((n - 2) / (1 - r**2)), n - 2))
-            for rate in 0.05, 0.1:
-                summary = sisnet.fit(source, Y[:, 0], error_rate=rate, quiet=True).summary
-                print(f"{name}, {rate}: {np.mean(logs > summary['neg_log10_p_threshold'][0]):.3f}")
-
-
-def error_rates(args):
-    """The share of traits with no cause that get any locus."""
-    with tempfile.TemporaryDirectory() as folder:
-        sisnet.simulation.simulate_cohort(f"{folder}/c", 800, 10_000, n_causal=0)
-        for name, source in ("rice", DATA / "rice" / "rice"), ("simulated", f"{folder}/c"):
-            data, rng = sisnet.open(source), np.random.default_rng(1)
-            shape = data.n_samples, args.replicates
-            kinds = {
-                "normal": rng.normal(size=shape),
-                "log-normal": rng.lognormal(size=shape),
-                "t4": rng.standard_t(4, shape),
-                "2% cases": 1.0 * (rng.random(shape).argsort(axis=0) < 0.02 * shape[0]),
-            }
-            for kind, y in kinds.items():
-                runs = [{"error_rate": 0.05}, {"mixed": True}]
-                runs += (
-                    [{"error_rate": 0.1, "mixed": m} for m in (False, True)]
-                    if kind == "normal"
-                    else [{}]
-                )
-                for options in runs:
-                    result = sisnet.fit(data, y, quiet=True, **options)
-                    shares = (
-                        t["trait"].nunique() / shape[1] for t in (result.loci, result.coefficients)
-                    )
-                    print(
-                        "{}, {}, {}: a locus {:.3f}, a pick {:.3f}".format(
-                            name, kind, options, *shares
-                        ),
-                        flush=True,
-                    )
-
-
-if __name__ == "__main__":
-    parts = {part.__name__: part for part in (genes, credible_sets, susie, thresholds, error_rates)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    parser.add_argument("--replicates", type=int, default=200, help="traits with no cause")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", UserWarning)
-    for part in arguments.parts or parts:
-        print(f"== {part}", flush=True)
-        parts[part](arguments)
+@figure
+def gemma_loco():
+    """GEMMA gets the animals that have CD8, so that both standardise the variants alike."""
+    prefix, gaps, chromosomes = mice(), [], (1, 3, 17)
+    sisnet.screen(prefix, mixed=True, all_stats=True, maf=0.01, out=OUT, quiet=True)
+    tests = pd.read_csv(OUT / "statistics.tsv", sep="\t", index_col="feature")
+    genotypes = Genotypes(prefix)
+    used = ~pd.read_csv(f"{prefix}.fam", sep=r"\s+", header=None)[5].isna().to_numpy()
+    rows = pd.DataFrame(genotypes.data.read(0, len(tests)).values()[:, used], tests.index)
+    rows.insert(0, "a", "A")
+    rows.insert(1, "b", "G")
+    rows.to_csv(OUT / "g.txt", header=False, float_format="%g")
+    tests[["pos", "chrom"]].to_csv(OUT / "a.txt", header=False)
+    pd.read_csv(f"{prefix}.fam", sep=r"\s+", header=None)[5].dropna().to_csv(
+        OUT / "p.txt", header=False, index=False
+    )
+    gemma = ["env", f"OPENBLAS_NUM_THREADS={CORES}", "gemma", "-silence", "-outdir", OUT]
+    gemma += ["-g", OUT / "g.txt", "-p", OUT / "p.txt", "-a", OUT / "a.txt", "-o", "g"]
+    for chrom in chromosomes:
+        call(*gemma, "-gk", 2, "-loco", chrom)
+        call(*gemma, "-k", OUT / "g.sXX.txt", "-lmm", 1, "-loco", chrom)
+        theirs = -np.log10(pd.read_csv(OUT / "g.assoc.txt", sep="\t", index_col="rs")["p_wald"])
+        gaps += list(np.abs(tests["neg_log10_p"][theirs.index] / theirs - 1)[theirs > 2])
+    return (
+        f"at the {len(gaps)} variants past p = 0.01 on chromosomes 1, 3 and 17, -log10 p differs "
+        f"from that of GEMMA's `-loco` by at most {max(gaps):.2%}."
+    )

@@ -1,58 +1,46 @@
-"""Time sisnet beside its peers, on the same cores: `python benchmarks/run.py [PART ...]`.
+"""Measure the manual's figures, and write them into it: `python benchmarks/run.py [FIGURE ...]`.
 
-Cohorts are simulated once into --work, which needs about 25 GB for all parts. A peer that is not
-installed is reported and skipped. Times are medians on a warm page cache.
+Each replaces what stands between `<!-- figure: NAME -->` and `<!-- end -->`. The public data is in
+SISNET_REFERENCE_DATA. Cohorts are simulated once, into SISNET_WORK or benchmarks/work.
 """
 
 import argparse
 import os
+import re
+import shutil
+import time
+import warnings
+from importlib import import_module
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-import crossval
-import formats
-import mixed
-import peers
-import scaling
-import scoring
-from common import Work
+from common import FIGURES, OUT, WORK
 
-PARTS = {
-    part.__name__: part
-    for part in (
-        peers.passes,
-        peers.arrays,
-        peers.plink2,
-        scoring.scoring,
-        formats.bgen,
-        peers.adelie,
-        peers.solver,
-        mixed.gemma,
-        mixed.related,
-        mixed.mixed_memory,
-        crossval.cv_mouse,
-        crossval.cv_related,
-        scaling.batches,
-        scaling.many_traits,
-        scaling.options,
-        scaling.start_up,
-        scaling.memory,
-        scaling.workers,
-        scaling.cluster,
-    )
-}
+ROOT = Path(__file__).parents[1]
+SUBJECTS = "loci", "error_rates", "prediction", "paper", "breeding", "studies", "speed", "scaling"
+
+
+def publish(name, text):
+    text, found = f"\n\n{text}\n\n" if text.startswith("|") else text, 0
+    marked = rf"(<!-- figure: {name} -->).*?(<!-- end -->)"
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("deploy/*.md")]:
+        new, count = re.subn(marked, lambda at: at[1] + text + at[2], page.read_text(), flags=re.S)
+        found += count and page.write_text(new)
+    print(f"{name}{'' if found else ', which no page shows'}: {text}", flush=True)
+
 
 if __name__ == "__main__":
+    for subject in SUBJECTS:
+        import_module(subject)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--work", type=Path, default=Path(__file__).parent / "work")
-    parser.add_argument(
-        "--cohort", help="a PLINK prefix with .pheno and .truth, to use as the main one"
-    )
-    parser.add_argument("--adelie-python", help="the Python of an environment that has adelie")
-    parser.add_argument("--related", help="a PLINK prefix of 24,000 related samples, with .pheno")
-    args = parser.parse_args()
-    for name in args.parts or PARTS:
-        print(f"== {name}", flush=True)
-        PARTS[name](Work(args.work, args.cohort, args.adelie_python, args.related))
+    parser.add_argument("figures", nargs="*", metavar="FIGURE", help=", ".join(FIGURES))
+    WORK.mkdir(exist_ok=True)
+    warnings.simplefilter("ignore", UserWarning)
+    for name in parser.parse_args().figures or FIGURES:
+        began, found = time.monotonic(), FIGURES[name]()
+        for place in (found if isinstance(found, dict) else {name: found}).items():
+            publish(*place)
+        for path in WORK.glob(f"{OUT.name}*"):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        print(f"{name} took {time.monotonic() - began:.0f} s.", flush=True)

@@ -1,7 +1,9 @@
 """Run a Dask graph on threads or on a cluster, and hand over results as they finish."""
 
-from collections.abc import Callable, Sequence
+import signal
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 from uuid import uuid4
 
@@ -12,6 +14,8 @@ from dask.threaded import get
 
 from ..solvers.threads import single_blas_thread
 from .paused import watching
+
+IDLE_SECONDS = 60  # after which a process ends, so that none outlives a run that was killed
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -43,11 +47,33 @@ class Runner:
 
     def __init__(self, client: Any = None, threads: int | None = None) -> None:
         self.client, self.threads = client, threads
+        self.pool: Any = None
+
+    @contextmanager
+    def processes(self, count: int) -> Iterator[None]:
+        """For tasks that are mostly Python, which threads can only take in turns."""
+        from loky import ProcessPoolExecutor
+
+        start = {"initializer": _leave_interrupts, "env": {"OPENBLAS_NUM_THREADS": "1"}}
+        self.pool = pool = ProcessPoolExecutor(count, timeout=IDLE_SECONDS, **start)
+        try:
+            pool.submit(int)  # they start while the first scan runs
+            yield
+        finally:
+            self.pool = None
+            pool.shutdown(kill_workers=True)
 
     def run(
-        self, graph: Graph, outputs: Sequence[TaskRef], receive: Callable[[int, Any], None]
+        self,
+        graph: Graph,
+        outputs: Sequence[TaskRef],
+        receive: Callable[[int, Any], None],
+        interpreted: bool = False,
     ) -> None:
-        """Call `receive(position, result)` for each output, in the order of completion."""
+        """Call `receive(position, result)` for each output, in the order of completion.
+
+        A graph that is `interpreted` goes to the `processes`, if there are any.
+        """
         positions = {output.key: position for position, output in enumerate(outputs)}
         if not positions:
             return
@@ -59,9 +85,15 @@ class Runner:
             if key in positions:
                 receive(positions[key], result)
 
+        callbacks = [(None, None, None, finished, None)]
+        if interpreted and self.pool:
+            from dask.local import get_async
+
+            ahead = 2 * self.pool._max_workers  # so that none waits for its next task
+            get_async(self.pool.submit, ahead, graph.tasks, list(positions), callbacks=callbacks)
+            return
         # Each output feeds a task that returns nothing, so that Dask frees it once received.
         sinks = [graph.add("done", _discard, output).key for output in outputs]
-        callbacks = [(None, None, None, finished, None)]
         with single_blas_thread():
             if self.threads == 1:
                 get_sync(graph.tasks, sinks, callbacks=callbacks)
@@ -97,6 +129,10 @@ class Runner:
         finally:
             for future in futures:
                 future.release()
+
+
+def _leave_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _discard(_: Any) -> None:

@@ -7,7 +7,7 @@ A step replaces the penalty p by its tangent at the current coefficients a, so i
 No step raises the objective, and a solution that gives back its own weights is a stationary point.
 """
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -68,5 +68,5 @@ def _with_rows(
         values[rows] = new
         return values
 
-    fields = {name: put(old, getattr(solved, name)) for name, old in vars(path).items()}
-    return replace(penalty, weights=put(penalty.weights, weights)), Path(**fields)
+    merged = (put(getattr(path, one.name), getattr(solved, one.name)) for one in fields(path))
+    return replace(penalty, weights=put(penalty.weights, weights)), Path(*merged)

@@ -101,10 +101,10 @@ class LeastSquares:
         scale = np.full(len(coefs), 1 + penalty.l2 if self.rescale == "paper" else 1.0)
         if self.rescale == "calibrated":
             np.divide(cross, squares, out=scale, where=squares > 0)
-            scale = scale.clip(1, 1 + penalty.l2)
+            scale = np.minimum(np.maximum(scale, 1), 1 + penalty.l2)
         loss = self.null_loss - 2 * scale * cross + scale**2 * squares
         loss = np.maximum(loss, 1e-12 * self.null_loss)
-        fixed = np.tile(self.unpenalised, (len(coefs), 1))
+        fixed = self.unpenalised[None].repeat(len(coefs), 0)
         return Path(l1s[: len(coefs)], coefs, scale, fixed, loss, violations)
 
     def _trace(
@@ -123,7 +123,8 @@ class LeastSquares:
         return n * (np.log(loss) if self.noise is None else loss / self.noise)
 
     def hessian(self, path: Path, step: int) -> np.ndarray:
-        return self.subset(np.flatnonzero(path.coefs[step])).gram
+        [active] = path.coefs[step].nonzero()
+        return self.gram.take(active, 0).take(active, 1)
 
     def with_dispersion(self, n: int) -> Self:
         """Add an estimate of the error variance that no selection has biased.

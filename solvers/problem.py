@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
@@ -43,12 +44,12 @@ class Path:
     loss: np.ndarray  # residual sum of squares or deviance, over n, after rescaling
     violation: np.ndarray
 
-    @property
+    @cached_property
     def support(self) -> np.ndarray:
-        return np.count_nonzero(self.coefs, axis=1)
+        return (self.coefs != 0).sum(axis=1)
 
     def between(self, start: int, stop: int) -> "Path":
-        return Path(**{name: rows[start:stop] for name, rows in vars(self).items()})
+        return Path(*(getattr(self, field.name)[start:stop] for field in fields(self)))
 
 
 class Problem(Protocol):
@@ -95,7 +96,7 @@ class Problem(Protocol):
 
 
 def warn_unless_converged(violations: np.ndarray, tolerance: float) -> None:
-    if not np.all(violations <= tolerance):
+    if not (violations <= tolerance).all():
         warnings.warn(
             f"the solver stopped early: its KKT violation is {np.max(violations):.2g}, above the "
             f"tolerance {tolerance:.2g}. Allow more iterations, or add a ridge penalty.",

@@ -118,7 +118,7 @@ def local_linear_step(
 
 def l1_grid(problem: Problem, weights: np.ndarray, step: float, depth: float) -> np.ndarray:
     """From the l1 that leaves the model empty, max |gradient_j| / w_j, down to `depth` times it."""
-    top = np.max(np.abs(problem.null_gradient) / weights, initial=1e-100) * (1 + 1e-9)
+    top = (np.abs(problem.null_gradient) / weights).max(initial=1e-100) * (1 + 1e-9)
     return top * np.exp(-step * np.arange(round(-log(depth) / step) + 1))
 
 

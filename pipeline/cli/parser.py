@@ -73,7 +73,7 @@ _TRAITS = [
     _flag("--covar", "FILE", "a table of unpenalised covariates; repeatable", action="append"),
     _flag("--covar-name", "NAME", "a column of --covar; repeatable (default all)", action="append"),
     _flag("--transform", None, "rank: an inverse normal transform, for a skewed trait"),
-    _flag("--mixed", None, "add a polygenic term, for related or structured samples"),
+    _flag("--mixed", None, "allow for relatives and ancestry, and give a polygenic score"),
     _flag(
         "--kinship", "PATH", "other genotypes, or a plink2, GCTA or GEMMA matrix; implies --mixed"
     ),
@@ -130,13 +130,17 @@ _CLUSTER = [
     _flag("--tls-cert", "FILE", "this client's certificate"),
     _flag("--tls-key", "FILE", "its key"),
 ]
+# How --help sorts the options. The rest come last.
 _GROUPS = {
-    "samples and traits": _TRAITS,
-    "variants": _VARIANTS,
-    "genes": _GENES,
-    "screening": _SCREENING,
-    "model": _MODEL,
-    "cluster (default: Dask threads in this process)": _CLUSTER,
+    "start with these": "input result store table --pheno --trait --covar --mixed --out",
+    "kinds of study": "--all-traits --cis --trial --genes --set-list --annotations --masks",
+    "kinds of trait": "--family --event --offset --transform --repeated --weights --variance-group",
+    "samples": "--keep --remove --covar-name --kinship",
+    "tables of genotypes": "--transpose --map --ploidy",
+    "variants": " ".join(name for name, _ in _VARIANTS) + " --max-maf",
+    "the model": "--error-rate --method --criterion --folds --screen-size --rounds --rescale "
+    "--gamma --weight-form",
+    "cluster (default: this machine's cores)": " ".join(name for name, _ in _CLUSTER),
 }
 _ANALYSIS = [*_INPUT, *_TRAITS, *_VARIANTS, *_SCREENING, _GENES[0], *_CLUSTER, _OUT, _OVERWRITE]
 _COMMANDS = {
@@ -152,7 +156,7 @@ _COMMANDS = {
         _flag("--chunk-size", "N", "predictors to a chunk (default: 8 MiB of them)"),
     ],
     ("screen", "rank the predictors by marginal correlation, and keep the top"): [*_ANALYSIS, _CIS],
-    ("fit", "screen, gather and fit a sparse model"): [
+    ("fit", "find each trait's loci and credible sets, and fit a model that predicts it"): [
         *(*_ANALYSIS, *_MODEL, _CIS),
         _flag("--folds", "K|FILE", "for cv: how many (default 5), or each sample's fold or family"),
     ],
@@ -205,15 +209,34 @@ _COMMANDS = {
 }
 
 
+def _rank(name: str, order: list[str]) -> int:
+    """Positional arguments keep their order, and come first."""
+    return -1 if name[0] != "-" else [*order, name].index(name)
+
+
 def build_parser() -> ArgumentParser:
-    about = "Find the few predictors that matter among millions."
+    about = "Find loci, credible sets and a polygenic score. Start with `sisnet demo`, then `fit`."
     parser = ArgumentParser("sisnet", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"sisnet {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for (command, summary), arguments in _COMMANDS.items():
-        sub = commands.add_parser(command, help=summary, description=summary, allow_abbrev=False)
+        sub = commands.add_parser(
+            command, help=summary, description=summary, allow_abbrev=False, add_help=False
+        )
+        order = " ".join(_GROUPS.values()).split()
         groups = {title: sub.add_argument_group(title) for title in _GROUPS}
-        for name, options in [*arguments, _flag("--quiet", None, "print no notes or progress")]:
-            homes = (groups[title] for title in _GROUPS if (name, options) in _GROUPS[title])
-            next(homes, sub).add_argument(name, **options)
+        rest = sub.add_argument_group("other options")
+        ranked = sorted(arguments, key=lambda one: _rank(one[0], order))
+        for name, options in [*ranked, _flag("--quiet", None, "print no notes or progress")]:
+            homes = (groups[title] for title, names in _GROUPS.items() if name in names.split())
+            next(homes, rest).add_argument(name, **options)
+        rest.add_argument("-h", "--help", action="help", help="show this help")
+        needed = (
+            options.get("metavar", name.upper())
+            if name[0] != "-"
+            else f"{name} {options['metavar']}"
+            for name, options in ranked
+            if name[0] != "-" or options.get("required")
+        )
+        sub.usage = " ".join(["%(prog)s", *needed, "[options]"])
     return parser

@@ -1,7 +1,8 @@
 """Run plans over a data set, so that all their steps share each pass. It knows no statistics."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import BrokenExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -13,13 +14,13 @@ from ..errors import RunError, SisnetError, count
 from ..messages import Messages
 from ..runs.cluster import check_versions, cluster_errors
 from ..runs.folder import Saved
-from ..runs.memory import Capacity, step_bytes
+from ..runs.memory import LIBRARIES, Capacity, step_bytes
 from ..screening.block import Block, InfiniteValueError
 from ..screening.candidates import Candidates
 from ..screening.graph import Layout, gather_graph, scan_graph
 from ..screening.query import NotDosagesError, Query
 from ..screening.reduction import Reduction, reduction_graph
-from ..screening.runner import Runner
+from ..screening.runner import Graph, Runner
 from ..screening.scan import Scan, merge_all
 from ..screening.spans import SpanTask, Sweep, span_graph, sweep_graph
 from ..solvers.jit.compiled import announcing
@@ -29,6 +30,7 @@ from .plan import Gathered, Plan, Step, together
 
 T = TypeVar("T")
 MAX_HELD, MAX_SAVED = 4 << 10, 256 << 20  # bytes of one reduction's result
+FITS_A_PROCESS = 32  # that repay its start
 
 
 def _solve(step: Step, index: np.ndarray, candidates: Candidates | None, block: Block) -> Any:
@@ -81,10 +83,16 @@ class Engine:
                 f"{self.data.location}: --maf needs dosages from 0 to 2, and this data has other "
                 "values. For a polyploid, or markers coded -1/0/1, give --ploidy."
             ) from None
-        except MemoryError:
+        except (MemoryError, BrokenExecutor):
             raise RunError(
                 "the run ran out of memory. Lower --screen-size, or use a larger machine."
             ) from None
+
+    def for_small_fits(self, n_fits: int) -> AbstractContextManager[None]:
+        """Without a cluster, many small fits get processes, as far as memory allows."""
+        room = self.capacity.limit / (4 * LIBRARIES)
+        count = int(min(self.capacity.threads, n_fits / FITS_A_PROCESS, room))
+        return nullcontext() if self.runner.client or count < 2 else self.runner.processes(count)
 
     def run(self, plan: Plan[T]) -> T:
         results: Any = None
@@ -124,7 +132,7 @@ class Engine:
         found, results = [None] * len(work), [None] * len(tasks)
         with self.messages.progress("Working along the genome", len(work), "parts") as advance:
             receive = partial(_keep, found, range(len(work)), advance)
-            self.runner.run(*span_graph(self.layout, work), receive)
+            self.runner.run(*span_graph(self.layout, work), receive, not self.data.in_memory)
         for members, task, result in zip(pools.values(), work, found, strict=True):
             for place, i in enumerate(members):
                 results[i] = result[place] if task.pool and isinstance(result, list) else result
@@ -201,6 +209,8 @@ class Engine:
             for s, c in zip(steps, found, strict=True)
         ]
         graph, blocks = gather_graph(self.layout, wanted)
+        if self.runner.pool:  # the threads gather
+            graph, blocks = Graph(), self.runner.compute(graph, blocks)
         outputs = [
             graph.add("solve", _solve, *arguments)
             for arguments in zip(steps, wanted, found, blocks, strict=True)
@@ -208,7 +218,8 @@ class Engine:
         results: list[Any] = [None] * len(steps)
         label = f"Solving, after pass {self.n_passes}"
         with self.messages.progress(label, len(steps), "fits") as advance:
-            self.runner.run(graph, outputs, partial(_keep, results, range(len(steps)), advance))
+            receive = partial(_keep, results, range(len(steps)), advance)
+            self.runner.run(graph, outputs, receive, True)
         return results
 
     def _scan(self, queries: list[Query]) -> list[Candidates]:

@@ -128,12 +128,15 @@ class Gaussian(Family):
         """The t test also stands if the residuals look normal with the predictor, when enough
         samples carry it.
         """
-        factors = super().tail_factors(state, weights, z)
-        residuals = (state - state.mean()) / (state.std() or 1)
-        for j in np.flatnonzero(factors < 1):
-            x = weights[j] / np.linalg.norm(weights[j])
-            if not carried_by_few(x) and looks_normal(residuals - (x @ residuals) * x):
-                factors[j] = 1
+        factors, residuals = np.ones(len(z)), (state - state.mean()) / (state.std() or 1)
+
+        def stands(x: np.ndarray) -> bool:
+            x = x / (np.linalg.norm(x) or 1)
+            return not carried_by_few(x) and looks_normal(residuals - (x @ residuals) * x)
+
+        if len(z) > 1 or (len(z) and not stands(weights[0])):  # of one, that is the quicker to tell
+            factors = super().tail_factors(state, weights, z)
+            factors[[j for j in np.flatnonzero(factors < 1) if stands(weights[j])]] = 1
         return factors
 
 

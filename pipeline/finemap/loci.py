@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.plan import Plan, on_worker
+from ..engine.plan import Plan, at_once, on_worker
 from ..errors import some
 from ..null.joint import JointFit, Picks
 from ..null.model import NullModel
@@ -61,14 +61,33 @@ def find_loci(
     null: NullModel, joint: JointFit, threshold: Threshold, data: Dataset
 ) -> Plan[tuple[JointFit, Mapped]]:
     """With the fit of the leads."""
-    signals: dict[int, Signal] = {}
     if len(joint.picks.column):
         around = yield from neighbourhoods(joint, null.options, data)
-        leads, signals, imputed = yield from on_worker(_map, joint, around, threshold)
-        moved = imputed or set(leads.column) != set(joint.picks.column)
-        if moved or min(joint.tests.true) < threshold(len(leads.column) - 1):
-            joint = yield from significant(null, leads, threshold)
+        if type(null) is NullModel:  # its fits need no pass
+            return (yield from on_worker(_map_at_once, null, joint, around, threshold))
+        mapped = yield from on_worker(_map, joint, around, threshold)
+        return (yield from _confirmed(null, joint, threshold, *mapped))
+    return joint, as_records([], np.empty(0))
+
+
+def _confirmed(
+    null: NullModel,
+    joint: JointFit,
+    threshold: Threshold,
+    leads: Picks,
+    signals: dict[int, Signal],
+    imputed: bool,
+) -> Plan[tuple[JointFit, Mapped]]:
+    moved = imputed or set(leads.column) != set(joint.picks.column)
+    if moved or min(joint.tests.true) < threshold(len(leads.column) - 1):
+        joint = yield from significant(null, leads, threshold)
     return joint, as_records([signals[lead] for lead in joint.picks.column], joint.tests.true)
+
+
+def _map_at_once(
+    null: NullModel, joint: JointFit, around: list[Neighbourhood], threshold: Threshold
+) -> tuple[JointFit, Mapped]:
+    return at_once(_confirmed(null, joint, threshold, *_map(joint, around, threshold)))
 
 
 def as_records(signals: Sequence[Signal], chi_squares: np.ndarray) -> Mapped:
@@ -174,7 +193,7 @@ def _map(
         signals[lead] = signals[lead].with_points(*_points(joint, j, around[j]))
     known = dict(zip(joint.picks.column.tolist(), joint.picks.values, strict=True))
     pairs = zip(leads.column.tolist(), leads.values, strict=True)
-    return leads, signals, any(not np.allclose(known.get(j, x), x) for j, x in pairs)
+    return leads, signals, any(np.abs(known.get(j, x) - x).max() > 1e-5 for j, x in pairs)
 
 
 def _pool(joint: JointFit, linked: list[Neighbourhood], group: list[int]) -> Pool:

@@ -26,6 +26,7 @@ from .budget import RESULT, Budget
 
 ANNOUNCED = 10  # traits; of more, only the first has its notes printed
 MAPPED_A_TRAIT = 10_000  # variants whose names take as long to read as a map saves one trait
+FEW_SAMPLES = 10_000  # up to which a fit without a kinship is mostly Python
 Planner = Callable[[NullModel], Plan[TraitResult]]
 _Member = tuple[NullModel, list[str]]  # with its notes
 
@@ -110,7 +111,8 @@ class Batch:
         if many and self.solving:
             engine.data.genome()
         skipped, began = len(self.models), (said := time.monotonic())
-        with engine.running():
+        small = self.solving and not self.kinship and engine.data.n_samples <= FEW_SAMPLES
+        with engine.running(), engine.for_small_fits(small * (len(names) - skipped)):
             for batch in self._batches([name for name in names if name not in self.models]):
                 engine.run(together([self._guarded(plan, *member) for member in batch]))
                 if len(self.models) + len(self.failures) < len(names):

@@ -9,7 +9,7 @@ from ..pgs.variational import sweep_bytes
 from ..runs.memory import Capacity, estimate, require_for_results, step_bytes
 from ..sources.base import Dataset
 
-MAX_BATCH, MAX_GENES = 64, 512
+MAX_BATCH, MAX_GENES = 256, 512
 RESULT, SCREENED = 300_000, 64  # bytes that a finished trait keeps; and more for each in its screen
 
 

@@ -24,6 +24,7 @@ from .newton import maximise
 from .reml import Covariance, Reml
 
 PRIOR_SD = 5.0  # of a standardised effect under a link: it keeps a separated fit finite
+SEPARATED = 14  # the range of the covariates' linear score
 MAX_REFITS = 25  # of the largest effects; leaving another out takes one Newton step
 MAX_TURNS, SETTLED = 50, 0.05  # the last is a `distance_from`
 
@@ -93,6 +94,10 @@ class JointFit:
     offset: np.ndarray | float = 0.0
     inflation: float = 1.0  # of the scores' variance, over what the covariance gives
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is as large as the picks, and quick to make again."""
+        return {k: v for k, v in vars(self).items() if k not in ("design", "white")}
+
     @classmethod
     def at(
         cls, trait: Trait, picks: Picks, linear: np.ndarray, offset: np.ndarray | float = 0.0
@@ -144,8 +149,12 @@ class JointFit:
 
     @property
     def ridge(self) -> np.ndarray:
+        """Covariates that separate the outcomes get the picks' prior, or their fit would drift."""
         prior = PRIOR_SD**-2 if self.df is None else 1e-10 * len(self.response)
-        return np.append(np.full(self.n_fixed, 1e-8), np.full(len(self.picks.column), prior))
+        ridge = np.full(self.n_fixed + len(self.picks.column), prior)
+        separated = self.df is None and np.ptp(self.trait.null_linear) > SEPARATED
+        ridge[: 1 if separated else self.n_fixed] = 1e-8
+        return ridge
 
     @cached_property
     def design(self) -> np.ndarray:

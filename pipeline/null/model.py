@@ -21,6 +21,7 @@ from .workspace import Scaling, Workspace
 
 # Multiply-adds that a pass may spend on partialling the selected predictors out of the others.
 CONDITIONING_BUDGET = 2e9
+FEW_DIRECTIONS = 40  # if it affords fewer, they change too few ranks to be worth their cost
 
 
 @dataclass(frozen=True)
@@ -145,6 +146,7 @@ class NullModel:
         order = np.flatnonzero(values > 1e-9)[::-1]
         directions = (vectors[:, order] / np.sqrt(values[order])).T @ selected
         n_factors = int(np.sum(values > max(2, len(values) / 5)))
-        n_kept = max(int(CONDITIONING_BUDGET / (n_rows * self.n_features)), n_factors)
+        affordable = int(CONDITIONING_BUDGET / (n_rows * self.n_features))
+        n_kept = max(affordable * (affordable >= FEW_DIRECTIONS), n_factors)
         scoring = self.trait.response.scoring(self.trait.null, directions, n_kept)
         return scoring and self.query(scoring, self.size + len(selected))

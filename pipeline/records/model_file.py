@@ -150,8 +150,10 @@ def write(run: Run) -> tuple[Json, list[Arrays]]:
     traits, details = zip(*map(write_trait, run.traits), strict=True)
     names = run.names
     for trait, arrays in zip(traits, details, strict=True):
-        for row in _named_rows(trait):
-            row |= {name: names.of([row["column"]], name)[0] for name in names.fields}
+        rows = _named_rows(trait)
+        columns = np.array([row["column"] for row in rows], np.int64)
+        for row, *values in zip(rows, *(names.of(columns, k) for k in names.fields), strict=True):
+            row.update(zip(names.fields, values, strict=True))
             if "proxy_columns" in row:
                 row["proxies"] = names.of(row["proxy_columns"])
             if "group_column" in row:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +32,9 @@ def kind_of(cells: Sequence[str] | np.ndarray, used: np.ndarray | None = None) -
     if isinstance(cells, np.ndarray):
         return "numbers" if cells.dtype.kind == "f" else "labels"
     chosen = cells if used is None else [cells[i] for i in used.tolist()]
+    with suppress(ValueError):
+        if np.isfinite(np.array(chosen[:: len(chosen) // 500 + 1], float)).all():
+            return "numbers"
     sample = [cell for cell in chosen[:: len(chosen) // 500 + 1] if not is_missing(cell)]
     sample = sample or [cell for cell in chosen if not is_missing(cell)][:500]
     if 2 * sum(is_date(cell) for cell in sample if not is_number(cell)) > len(sample):

@@ -1,4 +1,5 @@
 import errno
+import re
 import shutil
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from helpers import read_tsv
 
+from sisnet.cli import main
 from sisnet.messages import Messages
 
 
@@ -126,10 +128,21 @@ def test_a_full_disk_is_explained_and_the_run_can_be_repeated(cli, cohort, tmp_p
 
 def test_a_log_gets_a_line_of_progress_now_and_then(capsys, monkeypatch):
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # the notebooks' tests load it
-    clock = iter([0, 4, 11, 12, 25])
-    monkeypatch.setattr("sisnet.messages.time", SimpleNamespace(monotonic=lambda: next(clock)))
+    clock = [0]
+    monkeypatch.setattr("sisnet.messages.time", SimpleNamespace(monotonic=lambda: clock[-1]))
     with Messages().progress("Solving", 4, "fits") as advance:
-        for _ in range(4):
+        for now in 4, 11, 12, 25:
+            clock.append(now)
             advance()
-    lines = "Solving: 2 of 4 fits, after 11 s.", "Solving: 4 of 4 fits, after 25 s."
-    assert capsys.readouterr().err.splitlines() == list(lines)
+    assert capsys.readouterr().err.splitlines() == [
+        "Solving: 2 of 4 fits, after 11 s; about 11 s left.",
+        "Solving: 4 of 4 fits, after 25 s.",
+    ]
+
+
+def test_help_starts_with_the_few_options_that_a_newcomer_needs(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    usage, _, first, *_ = capsys.readouterr().out.split("\n\n")
+    assert usage == "usage: sisnet fit INPUT --out DIR [options]"
+    assert " ".join(re.findall(r"^  --(\w+)", first, re.M)) == "pheno trait covar mixed out"

@@ -108,8 +108,7 @@ def test_neighbours_come_from_the_data_and_keep_to_the_chromosome(search, tmp_pa
     X[:, [20, 190, 195, 199, 200, 205, 390]] = X[:, [198]]
     y = X[:, 198] + rng.standard_normal(300)
     if search == "nearby":
-        monkeypatch.setattr(neighbours, "WHOLE_DATA_BUDGET", 0)
-        monkeypatch.setattr(neighbours, "NEARBY", 30)
+        monkeypatch.setattr(neighbours, "nearby", lambda _: 30)
         X[:, 20] = X[::-1, 20]
     copies = {j for j in range(400) if np.array_equal(X[:, j], X[:, 198])}
     assert sets(fit(X, y, screen_size=2)) == [copies]
@@ -221,7 +220,7 @@ def test_loci_are_written_plotted_and_lead_the_report(linked, tmp_path):
     table, loaded = read_tsv(tmp_path / "o" / "loci.tsv"), sisnet.load(tmp_path / "o")
     assert (
         " ".join(table)
-        == "trait locus feature pip neg_log10_p chrom pos effect_allele other_allele column"
+        == "trait locus feature pip neg_log10_p chrom pos effect_allele other_allele column region"
     )
     pd.testing.assert_frame_equal(loaded.loci, result.loci)
     first = table[table["locus"] == table["locus"][0]]

@@ -8,7 +8,7 @@ from scipy import optimize, special
 import sisnet
 from sisnet import SisnetError
 from sisnet.null import newton
-from sisnet.null.lmm import model
+from sisnet.null.lmm import grm, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 X = imputed(related_genotypes(0, 120, 300)).round()
@@ -64,6 +64,20 @@ def test_a_fit_that_does_not_converge_gives_no_locus_and_says_so(
     assert set(result.loci["trait"]) == {"y1"} and "did not converge" in str(result)
     for name in "model.json", "report.html":
         assert "did not converge" in (tmp_path / "o" / name).read_text()
+
+
+def test_both_solvers_agree_where_a_centre_has_no_cases(monkeypatch):
+    rng, G = np.random.default_rng(1), imputed(related_genotypes(1, 600, 200))
+    Z, centre = (G - G.mean(axis=0)) / G.std(axis=0), np.arange(600) < 80
+    liability = 0.8 * Z[:, 70] + 0.04 * Z @ rng.normal(size=200) + rng.normal(size=600)
+    inputs = G, (liability > 0.6) & ~centre, np.where(centre, "north", "south")
+    exact = sisnet.fit(*inputs, mixed=True, quiet=True)
+    for name in "ALWAYS_EXACT", "NEVER_EXACT":
+        monkeypatch.setattr(grm, name, 0)
+    free = sisnet.fit(*inputs, mixed=True, quiet=True)
+    assert free.loci["locus"][0] == exact.loci["locus"][0] == "70"
+    assert free.loci["neg_log10_p"][0] == pytest.approx(exact.loci["neg_log10_p"][0], rel=0.1)
+    assert free.heritability == pytest.approx(exact.heritability, abs=0.03)
 
 
 def test_the_rpm1_gene_is_one_locus(reference):

@@ -379,13 +379,7 @@ def test_a_trait_with_no_locus_still_reports(study, tmp_path):
     y = np.random.default_rng(3).standard_normal(N)
     result = sisnet.fit(X, y, mixed=True, error_rate=1e-4, out=tmp_path, quiet=True)
     assert result.loci.empty and result.path().empty and result.heritability < 0.25
-    assert list(read_tsv(tmp_path / "loci.tsv")) == [
-        "trait",
-        "locus",
-        "feature",
-        "pip",
-        "neg_log10_p",
-        "column",
-    ]
+    header = " ".join(read_tsv(tmp_path / "loci.tsv"))
+    assert header == "trait locus feature pip neg_log10_p column region"
     with pytest.raises(sisnet.SisnetError, match="--criterion cv"):
         sisnet.fit(X, y, mixed=True, criterion="cv")

@@ -193,6 +193,7 @@ def test_tile_updates_under_one_normal_converge_to_ridge():
     Z, y = rng.normal(size=(20, 90)) + rng.normal(size=90), rng.normal(size=90)
     Z /= np.linalg.norm(Z, axis=1, keepdims=True)
     frequencies, variances = (values[:1].copy() for values in mixture.priors(1.0, 1.0, 90, 20))
+    frequencies[:] = 1, 0, 0
     coef, precision, gram = np.zeros((1, 20)), np.empty((1, 20)), Z @ Z.T
     for _ in range(300):
         fixed = gram.astype(np.float32), np.ones((1, 20)), np.arange(20)[None], np.ones(1)

@@ -71,7 +71,9 @@ def expected(folder, values=X, age=None):
 
 def linear(result, data, *more, **options):
     table = result.predict_table(data, *more, **options)
-    return table.iloc[:, -1].to_numpy().reshape(len(result.traits), -1).T
+    return (
+        table.get("linear_score", table["prediction"]).to_numpy().reshape(len(result.traits), -1).T
+    )
 
 
 def other_cohort(prefix, absent=0.05):
@@ -400,4 +402,4 @@ def test_format_version_2_still_opens():
     assert list(result.loci["locus"]) == ["v3", "v10"] and len(result.heritability) == 2
     assert result.summary["prior"].notna().all() and result.coefficients["ci_low"].notna().all()
     assert len(result.screen) and len(result.path("height")) and len(result.covariates) == 6
-    assert all(model.regions and model.error_rate for model in result._run.traits)
+    assert all(model.plots and model.error_rate for model in result._run.traits)

@@ -234,8 +234,10 @@ def test_a_sample_file_holds_traits_and_covariates(cohort, tmp_path):
 def test_an_index_is_used_only_if_it_matches(tmp_path, monkeypatch):
     path, index = write(tmp_path / "x.bgen", index=True), tmp_path / "x.bgen.bgi"
     with monkeypatch.context() as patch:
-        patch.delattr(bgen.Bgen, "_walk")
+        walk, stops = bgen.Bgen._walk, []
+        patch.setattr(bgen.Bgen, "_walk", lambda *given: stops.append(given[-1]) or walk(*given))
         np.testing.assert_array_equal(matrix(sisnet.open(path)), X)
+        assert max(stops, default=0) <= 1
 
     def check():
         data = sisnet.open(path)

@@ -131,7 +131,7 @@ def test_bimbam_as_gemma_ships_it(mouse):
     ("content", "message"),
     [
         (b"#CHROM\tPOS\tID\tREF\tALT\n", "VCF.*##fileformat"),
-        (gzip.compress(b"X\n\0\0\0\3"), "readRDS"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "readRDS"),
         (bz2.compress(b"id,a\n"), "bunzip2"),
         (b"PK\x03\x04" + bytes(40), "cut short"),
     ],

@@ -97,7 +97,7 @@ def test_a_spreadsheet(tmp_path):
         (table(row="x{0}\t{1}\n"), "no sample id matches.*'xé'.*'007'"),
         (table("IID\ty\tz\n", "{0}\t{1}\t1\n"), "2 traits: 'y', 'z'"),
         (b"\x00\x01\x02" * 50, "not a text table"),
-        (gzip.compress(table().encode())[:-12], "cut short"),
+        (gzip.compress(table().encode(), mtime=0)[:-12], "cut short"),
     ],
 )
 def test_ambiguous_files_name_the_cause(tmp_path, content, message):

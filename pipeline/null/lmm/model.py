@@ -166,12 +166,19 @@ class MixedModel(NullModel):
         self, start: JointFit, also: np.ndarray | None, exact: bool, rough: bool = False
     ) -> Plan[Covariance]:
         sqrt_weights, rows, state = start.covariance.sqrt_weights, self.trait.rows, self._state
-        vectors = start.weighted_terms()
+        vectors, triangle = start.weighted_terms(), None
+        if start.df is None and not exact:
+            # Where covariates separate the outcomes, a contrast of the terms has almost no weight.
+            # Only as a vector of its own is it solved to any relative accuracy.
+            basis, triangle = np.linalg.qr(vectors.T)
+            vectors = basis.T.copy()
 
         def estimate(coordinates: np.ndarray, values: np.ndarray, spectrum: Spectrum) -> float:
             if self.like:
                 return self.like.covariance.ratio
-            reml = Reml(coordinates[-len(vectors) :], values, spectrum, start.ridge, start.df)
+            own = coordinates[-len(vectors) :]
+            own = own if triangle is None else triangle.T @ own
+            reml = Reml(own, values, spectrum, start.ridge, start.df)
             return reml.best(MAX_PQL_RATIO if start.df is None else MAX_RATIO_BY_PASSES)
 
         if self.exact and not (state.whole if sqrt_weights is None else "matrix" in state.whole):
