@@ -1,5 +1,6 @@
 """What a fit finds, against known causes and known genes."""
 
+from subprocess import DEVNULL
 from unittest.mock import patch
 
 import numpy as np
@@ -104,7 +105,7 @@ def credible_sets():
     files = [OUT.with_suffix(suffix) for suffix in (".X", ".Y")]
     dosages.astype(float).tofile(files[0])
     traits.to_numpy().T.tofile(files[1])
-    printed = call("Rscript", "-e", SUSIE, *files, len(traits)).splitlines()
+    printed = call("Rscript", "-e", SUSIE, *files, len(traits), stderr=DEVNULL).splitlines()
     sets = [(f"t{trait}", list(map(int, own))) for trait, *own in map(str.split, printed)]
     right = [np.isin(own, causes[trait][0]).any() for trait, own in sets]
     rows.append(["susieR", "0%", *_sets(right, [len(own) for _, own in sets])])

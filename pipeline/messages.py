@@ -49,6 +49,21 @@ class Messages:
             self._compiling, when = True, "on first use only" if saved else when
             self.status(f"Compiling for this processor. It takes a few seconds, {when}.")
 
+    def pace(self, usual: int) -> Callable[[bool], None]:
+        """For a fit of many passes. Call it after each, with False for one that was saved."""
+        began, passes, said = time.monotonic(), list[bool](), 0.0
+
+        def passed(made: bool) -> None:
+            nonlocal said
+            passes.append(made)
+            if (elapsed := time.monotonic() - began) >= said + LOG_SECONDS:
+                said, ahead = elapsed, usual - len(passes)
+                of = f" of about {usual}" * (ahead > 0)
+                left = time_left(elapsed, sum(passes), ahead)
+                self.status(f"Finished pass {len(passes)}{of}, after {elapsed:,.0f} s{left}.")
+
+        return passed
+
     @contextmanager
     def progress(
         self, label: str, total: int | None, unit: str = ""
@@ -60,7 +75,7 @@ class Messages:
             def advance(n: int = 1) -> None:
                 nonlocal done
                 done, elapsed = done + n, time.monotonic() - self._began
-                if elapsed >= self._next_line:
+                if elapsed >= self._next_line and total != 1:
                     self._next_line = elapsed + max(LOG_SECONDS, elapsed / 10)
                     share = f"{done:,} of {total:,}" if total else f"{done:,}"
                     left = time_left(time.monotonic() - began, done, (total or 0) - done)

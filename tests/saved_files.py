@@ -1,6 +1,6 @@
 """A store and mixed models as a release wrote them, and all that the release read back from them.
 
-With that release installed:  python tests/saved_files.py tests/fixtures/4a86523
+With that release installed:  python tests/saved_files.py tests/fixtures/NAME
 """
 
 import json
@@ -77,6 +77,7 @@ def store_contents(folder):
 def model_contents(folder, result):
     store, samples = folder / "store.zarr", folder / "samples.tsv"
     names = "summary", "coefficients", "loci", "covariates", "screen"
+    names += ("regions",) * hasattr(result, "regions")
     tables = {name: getattr(result, name) for name in names}
     tables["skill"] = result.evaluate(store, samples, samples, quiet=True)
     for name in "whole", "sparse":

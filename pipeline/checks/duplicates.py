@@ -112,7 +112,8 @@ def check(
         return replace(trait, counts=counts).check(), Check(NAME, "warning", text)
     order = shared[np.argsort(own[shared], kind="stable")]
     pairs = np.column_stack([order[later], order[later + 1]])
-    text = f"Same genotypes as another sample: {len(pairs):,} of {len(y):,} ({examples(pairs)})."
+    text = f"The same genotypes as another sample, or nearly: {len(pairs):,} of {len(y):,}"
+    text += f" ({examples(pairs)})."
     if len(pairs) < (MANY_IF_OUTBRED if outbred else MANY) * len(y):
         return trait, Check(NAME, "note", text + " So few do no harm.")
     text += (

@@ -26,7 +26,7 @@ class Study:
         trait, of_calls = missing_calls.check(trait, found.batch, curing)
         checks = of_duplicates, of_sex, of_calls, of_covariates, spread.check(trait, found.ancestry)
         for check in checks:
-            if check.status in ("note", "adjusted"):
+            if check.status == "adjusted":
                 messages.notes.append(check.text)
                 if check.text not in self.said:
                     messages.status(check.text)

@@ -94,9 +94,10 @@ class Engine:
         count = int(min(self.capacity.threads, n_fits / FITS_A_PROCESS, room))
         return nullcontext() if self.runner.client or count < 2 else self.runner.processes(count)
 
-    def run(self, plan: Plan[T]) -> T:
+    def run(self, plan: Plan[T], usual_passes: int = 0) -> T:
+        """With `usual_passes`, the user is told how long is left."""
         results: Any = None
-        whole = together([plan])
+        whole, pace = together([plan]), self.messages.pace(usual_passes)
         with self.running():
             while True:
                 try:
@@ -109,11 +110,14 @@ class Engine:
                     SpanTask: self._run_spans,
                     Sweep: self._run_sweeps,
                 }
+                before = self.n_passes + self.n_reductions
                 done = {
                     kind: iter(run([step for step in steps if type(step) is kind]))
                     for kind, run in kinds.items()
                 }
                 results = [next(done[type(step)]) for step in steps]
+                if usual_passes and any(isinstance(step, Reduction | Sweep) for step in steps):
+                    pace(self.n_passes + self.n_reductions > before)
 
     def _run_steps(self, steps: list[Step]) -> list[Any]:
         return [result for wave in self._waves(steps) if wave for result in self._run_wave(wave)]

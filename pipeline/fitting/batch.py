@@ -27,6 +27,7 @@ from .budget import RESULT, Budget
 ANNOUNCED = 10  # traits; of more, only the first has its notes printed
 MAPPED_A_TRAIT = 10_000  # variants whose names take as long to read as a map saves one trait
 FEW_SAMPLES = 10_000  # up to which a fit without a kinship is mostly Python
+PASSES = 30  # that a matrix-free fit usually takes, with its regions counted as several
 Planner = Callable[[NullModel], Plan[TraitResult]]
 _Member = tuple[NullModel, list[str]]  # with its notes
 
@@ -114,7 +115,8 @@ class Batch:
         small = self.solving and not self.kinship and engine.data.n_samples <= FEW_SAMPLES
         with engine.running(), engine.for_small_fits(small * (len(names) - skipped)):
             for batch in self._batches([name for name in names if name not in self.models]):
-                engine.run(together([self._guarded(plan, *member) for member in batch]))
+                slow = any(isinstance(null, MixedModel) and not null.exact for null, _ in batch)
+                engine.run(together([self._guarded(plan, *one) for one in batch]), slow * PASSES)
                 if len(self.models) + len(self.failures) < len(names):
                     engine.saved.discard("scan-")
                     if time.monotonic() - said > LOG_SECONDS:

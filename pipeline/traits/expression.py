@@ -1,6 +1,7 @@
 """Where each trait of an expression BED lies, and which variants are within reach of it."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from ..sources.base import Dataset
 from ..sources.chromosomes import common_names
 from ..tables.rows import Rows
 
+WHOLE = re.compile(r"\d{1,15}(\.0{1,2})?|\d(\.\d+)?[eE]\+?0?\d")  # the second as R writes 1e+05
 NOT_A_BED = (
     "--cis needs the traits as an expression BED: a header, then a row for each trait with its "
     "chromosome, start, end and id, and a column for each sample."
@@ -39,7 +41,7 @@ def read_places(given: Any) -> tuple[Any, dict[str, Place]]:
     """The traits, in a form that `as_table` takes, and each one's place."""
     if isinstance(given, str | os.PathLike):
         origin = locate(given)
-        header, *rows = (cells[:4] for _, cells in Rows(origin, Messages(quiet=True)))
+        header, *rows = [cells[:4] for _, cells in Rows(origin, Messages(quiet=True))] or [[]]
     elif hasattr(given, "iloc") and given.ndim == 2:
         origin, header, rows = "y", given.columns[:4], given.iloc[:, :4].astype(str).values.tolist()
         values = given.iloc[:, 4:].select_dtypes("number")
@@ -50,14 +52,12 @@ def read_places(given: Any) -> tuple[Any, dict[str, Place]]:
         raise SisnetError(f"{origin}: {NOT_A_BED}")
     places: dict[str, Place] = {}
     for chromosome, start, end, name in (row + [""] * (4 - len(row)) for row in rows):
-        try:
-            first, last = int(float(start)) + 1, int(float(end))
-        except (ValueError, OverflowError):
-            first, last = 0, 0
+        whole = WHOLE.fullmatch(start.strip()) and WHOLE.fullmatch(end.strip())
+        first, last = (int(float(start)) + 1, int(float(end))) if whole else (0, 0)
         if not 0 < first <= last + 1:
             raise SisnetError(
                 f"{origin}: {name!r} starts at {start!r} and ends at {end!r}. Those must be "
-                "positions, and the end must not come first."
+                "positions, without separators, and the end must not come first."
             )
         if name in places:
             raise SisnetError(f"{origin}: {name!r} has two rows. Give each trait its own id.")

@@ -140,6 +140,16 @@ def test_a_log_gets_a_line_of_progress_now_and_then(capsys, monkeypatch):
     ]
 
 
+def test_a_long_fit_says_how_long_is_left_without_counting_saved_passes(capsys, monkeypatch):
+    clock = [0]
+    monkeypatch.setattr("sisnet.messages.time", SimpleNamespace(monotonic=lambda: clock[-1]))
+    passed = Messages().pace(10)
+    for now, made in (0, False), (0, False), (60, True):
+        clock.append(now)
+        passed(made)
+    assert capsys.readouterr().err == "Finished pass 3 of about 10, after 60 s; about 7 min left.\n"
+
+
 def test_help_starts_with_the_few_options_that_a_newcomer_needs(capsys):
     with pytest.raises(SystemExit):
         main(["fit", "--help"])

@@ -8,6 +8,7 @@ from scipy import stats
 
 import sisnet
 from sisnet.association.window import Smallest, q_values
+from sisnet.traits.expression import read_places
 
 N, P, REACH = 160, 1200, 100
 IDS = [f"s{i}" for i in range(N)]
@@ -126,3 +127,14 @@ def test_q_values_are_benjamini_and_hochberg_s_times_the_share_of_nulls():
 def test_bad_input_is_explained(study, change, options, message):
     with pytest.raises(sisnet.SisnetError, match=message):
         sisnet.fit(study[4][0], change(study[3]), cis=REACH, quiet=True, **options)
+
+
+def test_a_position_may_have_an_exponent_but_no_separators(tmp_path):
+    (path := tmp_path / "genes.bed").write_text(
+        "#chr\tstart\tend\tid\ts0\n1\t1e+05\t100002.0\tg\t1\n"
+    )
+    assert read_places(path)[1] == {"g": ("1", 100_001, 100_002)}
+    for text in path.read_text().replace("1e+05", "100.000"), "":
+        path.write_text(text)
+        with pytest.raises(sisnet.SisnetError, match=r"without separators|an expression BED"):
+            read_places(path)

@@ -129,6 +129,16 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+def test_every_figure_stands_once_and_is_written_by_a_benchmark():
+    text = "".join(page.read_text() for page in PAGES)
+    shown = re.findall(r"<!-- figure: (\w+) -->(.*?)<!-- end -->", text, re.S)
+    source = "".join(path.read_text() for path in ROOT.glob("benchmarks/*.py"))
+    figures = set(re.findall(r"^@figure\ndef (\w+)", source, re.M))
+    assert figures <= dict(shown).keys() and len(dict(shown)) == len(shown)
+    for name, value in shown:
+        assert value and (name in figures or f'"{name}":' in source), name
+
+
 def test_the_api_reference_has_every_public_name():
     listed = set(re.findall(r"^::: sisnet\.(.+)", (ROOT / "docs" / "api.md").read_text(), re.M))
     simulation = {f"simulation.{name}" for name in {*sisnet.simulation.__all__} - {*sisnet.__all__}}

@@ -16,6 +16,9 @@ assert table['value']['mixed, all variants'] > table['value']['mixed, loci only'
     "4-cluster-and-dask-ml": """assert (matched['_merge'] == 'both').sum() >= len(truth) / 2
 assert list(search.best_estimator_.coef_[:4].round()) == [2, -1, 1, 0]""",
     "5-survival": "assert {'gene7', 'gene130', 'gene415'} <= set(result.loci['feature'])",
+    "6-maize-trials": """reliability = ranking.groupby('grown')['reliability'].mean()
+assert 0.2 < reliability[False] < reliability[True] < 1
+assert result.variances['component'].value_counts()['residual'] == 10""",
 }
 
 
@@ -30,8 +33,9 @@ def shown(cell):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_a_small_run_of_the_notebook_shows_what_it_claims(path, tmp_path, monkeypatch, request):
-    if "mouse" in path.name:
-        request.getfixturevalue("mouse")
+    for word, fixture in ("mouse", "mouse"), ("maize", "reference"):
+        if word in path.name:
+            request.getfixturevalue(fixture)
     monkeypatch.setenv("SISNET_SMALL", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)

@@ -17,8 +17,10 @@ INTERFACES = {
     commit: json.loads((FIXTURES / f"interface-{commit}.json").read_text())
     for commit in ("daeb92b", "4a86523")
 }
-SAVED = FIXTURES / "4a86523"
-CONTENTS = json.loads((SAVED / "contents.json").read_text())
+# Version 2 of the model, and version 3. The tests of results open version 1.
+each_release = pytest.mark.parametrize(
+    "saved", [FIXTURES / "4a86523", FIXTURES / "v3"], ids=["v2", "v3"]
+)
 
 
 @pytest.mark.parametrize("commit", INTERFACES)
@@ -49,24 +51,26 @@ def test_help_describes_every_keyword(function):
     assert parameters - shared <= set(re.findall(r"`(\w+)`", function.__doc__))
 
 
-def assert_holds(ours, name):
+def assert_holds(ours, saved, name):
     """Predictions are summed in float32, so the tolerance is on a column's own scale."""
-    for key, expected in CONTENTS[name].items():
+    for key, expected in json.loads((saved / "contents.json").read_text())[name].items():
         size = max((abs(x) for x in expected if type(x) is float), default=0)
         close = [pytest.approx(x, abs=1e-5 * size) if type(x) is float else x for x in expected]
         assert ours[key] == close, key
 
 
-def test_a_released_store_opens_whole():
-    assert_holds(saved_files.store_contents(SAVED), "store.zarr")
+@each_release
+def test_a_released_store_opens_whole(saved):
+    assert_holds(saved_files.store_contents(saved), saved, "store.zarr")
 
 
+@each_release
 @pytest.mark.parametrize("name", saved_files.MODELS)
-def test_a_released_model_opens_whole_and_can_be_saved_again(name, tmp_path):
-    result = sisnet.load(shutil.copytree(SAVED / name, tmp_path / "old"))
-    assert_holds(saved_files.model_contents(SAVED, result), name)
+def test_a_released_model_opens_whole_and_can_be_saved_again(saved, name, tmp_path):
+    result = sisnet.load(shutil.copytree(saved / name, tmp_path / "old"))
+    assert_holds(saved_files.model_contents(saved, result), saved, name)
     result.save(tmp_path / "new")
     shutil.rmtree(tmp_path / "old")
-    assert_holds(saved_files.model_contents(SAVED, sisnet.load(tmp_path / "new")), name)
+    assert_holds(saved_files.model_contents(saved, sisnet.load(tmp_path / "new")), saved, name)
     page = (tmp_path / "new" / "report.html").read_text()
-    assert all(locus in page for locus in CONTENTS[name]["loci.locus"])
+    assert all(locus in page for locus in result.loci["locus"])

@@ -2,6 +2,8 @@ import os
 import time
 
 import dask
+import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, Status, WorkerPlugin
 from helpers import assert_same_model, free_port, linear_data
@@ -181,3 +183,17 @@ def test_an_unreachable_scheduler(cli, cohort, tmp_path, monkeypatch):
     ).err
     assert "cannot connect to the scheduler" in error and not (tmp_path / "out").exists()
     assert active_client() is before
+
+
+def test_a_batch_of_small_fits_is_the_same_in_processes(monkeypatch, tmp_path):
+    rng = np.random.default_rng(0)
+    X = rng.binomial(2, 0.3, (120, 400))
+    y = X[:, :4] + rng.normal(size=(120, 4)) / 2
+    data, pools = sisnet.convert(X, tmp_path / "X.zarr", quiet=True), []
+    in_threads, start = sisnet.fit(data, y, quiet=True), Runner.processes
+    monkeypatch.setattr("sisnet.engine.engine.FITS_A_PROCESS", 2)
+    monkeypatch.setattr("sisnet.runs.memory.CPU_COUNT", 2)
+    monkeypatch.setattr(Runner, "processes", lambda *given: pools.append(1) or start(*given))
+    in_processes = sisnet.fit(data, y, quiet=True)
+    assert pools and in_processes.loci["trait"].nunique() == 4
+    pd.testing.assert_frame_equal(in_processes.coefficients, in_threads.coefficients)

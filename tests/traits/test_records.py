@@ -120,6 +120,15 @@ def test_the_maize_trials_have_lme4_s_variances(reference):
     np.testing.assert_allclose(theirs, [ours["variance"][0], 1], 1e-3)
 
 
+def test_the_lines_means_keep_the_error_of_their_records(reference):
+    """From the maize means alone, the heritability would be 1."""
+    inputs = reference / "drops/drops.bed", reference / "drops/dropsPheno.csv"
+    result = sisnet.screen(*inputs, trait="grain.yield", trial="Experiment", mixed=True, quiet=True)
+    polygenic, line, *residuals = result.variances["variance"]
+    error = line + 1 / np.sum(1 / np.array(residuals))
+    assert result.heritability == pytest.approx(polygenic / (polygenic + error), abs=0.02)
+
+
 def test_reliabilities_are_henderson_s_and_records_judge_a_prediction(trials, cli, tmp_path):
     """The training lines are among those scored, or else in the fit's own input."""
     bed, X, _, table = trials

@@ -50,6 +50,7 @@ class _State:
     variances: tuple[np.ndarray, float] | None = None  # of its `residuals`, and the polygenic one
     n_passes: int = 0
     held: float | None = None  # a ratio that is no longer estimated
+    most: float = np.inf  # or the largest that it may be
 
 
 @dataclass(frozen=True)
@@ -113,8 +114,9 @@ class MixedModel(NullModel):
         self, start: JointFit, also: np.ndarray | None, exact: bool, rough: bool = False
     ) -> Plan[JointFit]:
         covariance = yield from self._covariance(start, also, exact, rough and not self.exact)
-        if (ratio := self._state.held) is not None:
-            covariance = replace(covariance, ratio=ratio, estimated=False)
+        held, most = self._state.held, self._state.most
+        if held is not None or covariance.ratio > most:
+            covariance = replace(covariance, ratio=most if held is None else held, estimated=False)
         return replace(start, covariance=covariance)
 
     def hold(self, ratio: float) -> None:
@@ -132,6 +134,8 @@ class MixedModel(NullModel):
             ahead, polygenic, settled = improved(joint, trait.residuals, damping(turn))
             if settled:
                 state.variances = ahead.variances, polygenic
+                if ahead.known.any():  # the lines' means cannot have less error than their records
+                    state.most = polygenic * float(np.mean(1 / ahead.known.clip(1e-300)))
                 return
             trait = trait.with_residuals(ahead)
         raise SisnetError(
