@@ -124,7 +124,11 @@ def qq(run: Run, model: TraitResult) -> Chart:
         Points(expected, _heights(model, scores), BLUE, "", 3),
     )
     x, y = Axis("Expected \u2212log10 p"), Axis("Observed \u2212log10 p")
-    return Chart("qq", f"Inflation factor {inflation(model):.2f}", x, y, marks)
+    about, shown = model.heritability, inflation(model)
+    title = f"Inflation factor {shown:.2f}"
+    if about and about.inflation_after and shown and abs(shown - about.inflation_after) > 0.005:
+        title += f" (LOCO; else {about.inflation_after:.2f})"
+    return Chart("qq", title, x, y, marks)
 
 
 def path(run: Run, model: TraitResult) -> Chart:
