@@ -164,7 +164,7 @@ def _by_refits(
     tester: Tester, models: list[tuple[MixedModel, int, int]], data: Dataset, emit: Emit | None
 ) -> Plan[Tests]:
     """A matrix-free covariance is accurate only for the vectors that it has solved. So a first scan
-    finds the strongest predictors, and they are solved too.
+    finds the strongest predictors, and they are solved too. They calibrate the others.
     """
     found: list[Tested] = []
     for null, start, stop in models:
@@ -182,7 +182,9 @@ def _by_refits(
             first = yield from run_tests(rough, span_tasks(rough, data, start, stop), None)
             if len(strong := first.screen(200).column):
                 [also] = yield from ask([Step(None, partial(_distinct, null, strong), strong)])
-                own = replace(tester, joint=(yield from null.fit(none, also)))
+                joint = yield from null.fit(none, also)
+                covariance = joint.covariance.calibrated(own.joint.covariance, also)
+                own = replace(tester, joint=replace(joint, covariance=covariance))
         found.append(((yield from run_tests(own, span_tasks(own, data, start, stop), emit)), []))
     return tester.join(found)[0]
 

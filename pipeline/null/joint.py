@@ -148,12 +148,16 @@ class JointFit:
         return None if self.trait.response.linked else self.trait.n - 1 - len(self.picks.column)
 
     @property
+    def separated(self) -> bool:
+        """Whether the covariates alone all but decide some outcomes."""
+        return self.df is None and bool(np.ptp(self.trait.null_linear) > SEPARATED)
+
+    @property
     def ridge(self) -> np.ndarray:
         """Covariates that separate the outcomes get the picks' prior, or their fit would drift."""
         prior = PRIOR_SD**-2 if self.df is None else 1e-10 * len(self.response)
         ridge = np.full(self.n_fixed + len(self.picks.column), prior)
-        separated = self.df is None and np.ptp(self.trait.null_linear) > SEPARATED
-        ridge[: 1 if separated else self.n_fixed] = 1e-8
+        ridge[: 1 if self.separated else self.n_fixed] = 1e-8
         return ridge
 
     @cached_property

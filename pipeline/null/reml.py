@@ -32,6 +32,7 @@ class Covariance:
     ratio: float = 0.0
     spectrum: Spectrum | None = None
     estimated: bool = True  # whether the ratio is that of this very fit
+    measured_rest: float | None = None
 
     @property
     def complete(self) -> bool:
@@ -40,6 +41,8 @@ class Covariance:
     @cached_property
     def rest(self) -> float:
         """What makes x'V^-1 x right on average, over the predictors that K was made of."""
+        if self.measured_rest is not None:
+            return self.measured_rest
         if self.spectrum is None:
             return 1.0
         (nodes, mass), values = self.spectrum, self.values
@@ -51,6 +54,21 @@ class Covariance:
     @property
     def shrinkage(self) -> np.ndarray:
         return 1 / np.sqrt(1 + self.ratio * self.values)
+
+    def calibrated(self, earlier: Self, rows: np.ndarray) -> Self:
+        """For predictors that K was not made of, which V^-1 shrinks less. `rows` are some that this
+        has solved and `earlier` had not. Over them (as in Svishcheva et al. 2012):
+
+            rest = sum(x'V^-1 x - its part along the vectors) / sum(x'x across the vectors)
+        """
+        weighted = earlier.weighted(rows)
+        along = np.sum((weighted @ earlier.vectors.T) ** 2, axis=0)
+        across = np.sum(weighted**2) - along.sum()
+        if across < 1e-3 * along.sum():
+            return self
+        left = np.sum(self.whiten(rows) ** 2) - along @ (1 / (1 + self.ratio * earlier.values))
+        least = 1 / (1 + self.ratio * self.values.max())
+        return replace(self, measured_rest=float(np.clip(left / across, least, 1)))
 
     def leading(self, most: int) -> Self:
         """An approximation by a few directions, each of which V^-1 shrinks more than the rest."""

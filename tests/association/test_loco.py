@@ -1,5 +1,6 @@
 """Tests that leave a chromosome out, the regions that they mark, and the loci of a cross."""
 
+import golden_loci
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,6 +82,22 @@ def test_a_binary_traits_tests_are_those_of_a_fit_without_the_chromosome(f2, tmp
     sisnet.screen(folder / "g", kinship=grm(X[:, CHROM != 1]), out=tmp_path / "given", **options)
     ours, given = (read_tsv(tmp_path / k / "statistics.tsv")[CHROM == 1] for k in ("ours", "given"))
     np.testing.assert_allclose(ours["t"], given["t"], rtol=0.02, atol=0.02)
+
+
+@pytest.mark.parametrize("family", golden_loci.FAMILIES)
+def test_matrix_free_tests_are_near_the_exact_ones(family, tmp_path, monkeypatch):
+    """K has few variants, so it shrinks its own far more than those that it leaves out."""
+    (X, table), squares = golden_loci.study(1500), []
+    bed = write_bed(tmp_path / "g", X, chromosome=1 + np.arange(X.shape[1]) // 200)
+    options = golden_loci.FAMILIES[family] | {"trait": family, "mixed": True, "all_stats": True}
+    for most in 2500, 0:
+        for name in "ALWAYS_EXACT", "NEVER_EXACT":
+            monkeypatch.setattr(f"sisnet.null.lmm.grm.{name}", most)
+        sisnet.screen(bed, table, out=(out := tmp_path / str(most)), quiet=True, **options)
+        squares.append(pd.read_csv(out / "statistics.tsv", sep="\t")["t"] ** 2)
+    ratios = (squares[1] / squares[0])[squares[0] > 2]
+    assert ratios.median() == pytest.approx(1, abs=0.06)
+    assert ratios.quantile([0.1, 0.9]).between(0.85, 1.15).all()
 
 
 def test_a_downdate_gives_the_tests_of_a_new_decomposition(f2, tmp_path, monkeypatch):

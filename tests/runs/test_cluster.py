@@ -164,9 +164,9 @@ def test_another_version_on_the_cluster_is_refused(client, cohort, monkeypatch):
 def test_workers_that_cannot_see_the_store_say_so(client, cohort, tmp_path):
     data = sisnet.convert(cohort, tmp_path / "x.zarr")
     assert data.sample_ids
-    (tmp_path / "x.zarr" / "data").rename(tmp_path / "elsewhere")
+    (tmp_path / "x.zarr").rename(tmp_path / "elsewhere")
     with pytest.raises(sisnet.SisnetError, match="every worker must see"):
-        sisnet.fit(data, f"{cohort}.pheno", quiet=True)
+        client.submit(data.read, 0, 10).result()
 
 
 def test_an_unreachable_scheduler(cli, cohort, tmp_path, monkeypatch):

@@ -171,7 +171,7 @@ class MixedModel(NullModel):
     ) -> Plan[Covariance]:
         sqrt_weights, rows, state = start.covariance.sqrt_weights, self.trait.rows, self._state
         vectors, triangle = start.weighted_terms(), None
-        if start.df is None and not exact:
+        if start.separated and not exact:
             # Where covariates separate the outcomes, a contrast of the terms has almost no weight.
             # Only as a vector of its own is it solved to any relative accuracy.
             basis, triangle = np.linalg.qr(vectors.T)

@@ -101,8 +101,11 @@ class Store(Dataset):
         """Only in a chunk that this process has checked whole, and that has not changed since."""
         chunk = int(columns[0]) // self.block_features
         location = chunk_location(self.location, chunk)
-        if _verified.get((location, int(self.checksums[chunk]))) != _state(location):
-            return None
+        try:
+            if _verified.get((location, int(self.checksums[chunk]))) != _state(location):
+                return None
+        except FileNotFoundError:
+            return None  # reading it whole says why
         raw = read_rows(location, 0, self.feature_bytes, columns - chunk * self.block_features)
         return None if raw is None else Block(raw.view(self.dtype), self.n_samples)
 
