@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import psutil
 from cohorts import BLOCK, Design, cohort
-from common import CORES, OUT, PEAK, SISNET, WORK, figure, glm, ours, race, table
+from common import CORES, OUT, PEAK, SISNET, WORK, call, figure, glm, ours, race, table
 from distributed import Client
 
 import sisnet
@@ -47,6 +47,7 @@ def cohorts():
         "The same, 200 causes": (biobank, *few),
         "2,000 causes, the top 20% as cases": (biobank, 1 + (many[0] > 0.84), many[1]),
     }
+    call(*_fit(genotypes, traits[:-HELD_OUT]))  # so that the kernels are compiled
     for name, (genotypes, traits, causes) in studies.items():
         fit = _fit(genotypes, traits)
         theirs, own = race(glm(genotypes.prefix, "--pheno", WORK / "traits.pheno"), fit)
