@@ -27,7 +27,7 @@ from .budget import RESULT, Budget
 ANNOUNCED = 10  # traits; of more, only the first has its notes printed
 MAPPED_A_TRAIT = 10_000  # variants whose names take as long to read as a map saves one trait
 FEW_SAMPLES = 10_000  # up to which a fit without a kinship is mostly Python
-PASSES = 30  # that a matrix-free fit usually takes, with its regions counted as several
+PASSES = 24  # that a matrix-free fit usually takes, with its regions counted as several
 Planner = Callable[[NullModel], Plan[TraitResult]]
 _Member = tuple[NullModel, list[str]]  # with its notes
 
