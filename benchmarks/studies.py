@@ -89,7 +89,8 @@ def expression():
     values = pd.read_csv(bed, sep="\t")
     order = np.random.default_rng(0).permutation(values.columns[6:])
     values.columns = [*values.columns[:6], *order]
-    null = sisnet.screen(vcf, values.drop(columns=["gid", "strand"]), cis=1_000_000, quiet=True)
+    values.to_csv(moved := OUT.with_suffix(".bed"), sep="\t", index=False)
+    null = sisnet.screen(vcf, moved, cis=1_000_000, quiet=True)
     shuffled = 10 ** -null.cis["neg_log10_p"].dropna()
     version = call("QTLtools", "--help").split("Version")[1].split()[1]
     rows = [
