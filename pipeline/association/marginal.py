@@ -232,7 +232,8 @@ def _test_span(reader: Reader, tester: Tester, span: tuple[int, int]) -> Tested:
 def spans_of(data: Dataset, start: int, stop: int) -> list[tuple[int, int]]:
     """A task's worth each."""
     edges = data.boundaries()
-    edges = edges[:: int(np.clip(len(edges) // LEAST_TASKS, 1, TASK_BLOCKS))]
+    blocks_a_wave = min(len(edges), WAVE_FEATURES // data.block_features)
+    edges = edges[:: int(np.clip(blocks_a_wave // LEAST_TASKS, 1, TASK_BLOCKS))]
     cuts = [start, *edges[(edges > start) & (edges < stop)].tolist(), stop]
     return list(pairwise(cuts))
 

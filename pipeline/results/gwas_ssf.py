@@ -1,5 +1,6 @@
 """A trait's statistics in the GWAS Catalog's format, GWAS-SSF 1.0, with its metadata file."""
 
+import gc
 import gzip
 import hashlib
 import json
@@ -64,6 +65,7 @@ def export_ssf(
             for batch in _valid(batches, known_chromosomes(run), left_out):
                 file.write(lines([batch[name].tolist() for name in COLUMNS.values()]))
                 rows.update(batch["chrom"].value_counts().to_dict())
+                gc.collect()  # a frame's `.str` makes a cycle, and they would pile up
         reasons = "; ".join(f"{count(n, 'variant')} {why}" for why, n in left_out.items() if n)
         if not rows:
             raise SisnetError(f"GWAS-SSF can hold none of the variants: there are {reasons}.")

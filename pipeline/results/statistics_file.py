@@ -39,6 +39,10 @@ def statistics_writer(folder: Path, kind: str, data: Dataset) -> Iterator[Write]
     with writer(folder / f"statistics.{kind}", names) as append:
 
         def write(trait: str, start: int, values: np.ndarray) -> None:
+            for first in range(0, values.shape[1], BATCH):
+                write_batch(trait, start + first, values[:, first : first + BATCH])
+
+        def write_batch(trait: str, start: int, values: np.ndarray) -> None:
             features = data.features(start + np.arange(values.shape[1]))
             ids, place = labels(features), [features[name] for name in fields]
             first, last, [means], [called] = np.split(values, [_BEFORE_FIELDS, -2, -1])

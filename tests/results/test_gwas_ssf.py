@@ -1,5 +1,6 @@
 """The export for the GWAS Catalog."""
 
+import gc
 import hashlib
 
 import numpy as np
@@ -9,6 +10,7 @@ import yaml
 from helpers import genotypes, read_tsv, write_bed
 
 import sisnet
+from sisnet.results import gwas_ssf, statistics_file
 
 FIRST = "chromosome base_pair_location effect_allele other_allele beta standard_error"
 COLUMNS = [*FIRST.split(), "effect_allele_frequency", "p_value", "rsid", "n", "feature"]
@@ -61,3 +63,34 @@ def test_what_cannot_be_exported_says_why_and_leaves_no_file(tmp_path):
     with pytest.raises(sisnet.SisnetError, match="--all-stats"):
         result.export(out, "gwas-ssf", trait="ill")
     assert not list(out.parent.iterdir())
+
+
+def test_rows_are_written_and_exported_a_batch_at_a_time(tmp_path, monkeypatch):
+    (tmp_path / "whole").mkdir()
+    screened(tmp_path / "whole")
+    monkeypatch.setattr(statistics_file, "BATCH", 2)
+    labelled, held, labels, lines = [], [], statistics_file.labels, gwas_ssf.lines
+
+    def counting_labels(features):
+        labelled.append(len(ids := labels(features)))
+        return ids
+
+    def counting_frames(columns):
+        held.append(sum(type(one) is pd.Series for one in gc.get_objects()))
+        return lines(columns)
+
+    monkeypatch.setattr(statistics_file, "labels", counting_labels)
+    monkeypatch.setattr(gwas_ssf, "lines", counting_frames)
+    plain = {"chromosome": ["1"] * 8, "allele_1": ["A"] * 8}
+    screened(tmp_path)
+    tables = (folder / "run" / "statistics.tsv" for folder in (tmp_path, tmp_path / "whole"))
+    assert max(labelled) == 2 and len({path.read_bytes() for path in tables}) == 1
+    (tmp_path / "plain").mkdir()
+    result = screened(tmp_path / "plain", **plain)
+    gc.disable()  # as good as the command's own setting
+    try:
+        with pytest.warns(UserWarning):
+            result.export(tmp_path / "a.tsv", "gwas-ssf", trait="ill")
+    finally:
+        gc.enable()
+    assert len(held) == 5 and held[3] == held[2]
