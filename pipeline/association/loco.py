@@ -1,6 +1,10 @@
 """Marginal tests under the GRM of the other chromosomes.
 
-Leaving one chromosome out (LOCO; Yang et al. 2014) keeps a variant from competing with itself.
+Leaving one chromosome out (LOCO; Yang et al. 2014) keeps a variant from competing with itself:
+
+    chi2 = (x'P y)^2 / x'P x        P = V^-1 - V^-1 T (T'V^-1 T)^-1 T'V^-1
+
+where T holds the covariates, and V the error and the GRM without x's chromosome.
 """
 
 from collections.abc import Iterator

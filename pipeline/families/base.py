@@ -356,7 +356,7 @@ class Family(ABC):
         """For the SPA of a rare variant, or None if normal tails serve. `state` is as below."""
 
     def tail_factors(self, state: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """As `solvers.tails.tail_factors`, for adjusted predictors with these standardised scores.
+        """As `tails.spa.tail_factors`, for adjusted predictors with these standardised scores.
 
         `state` is the null hypothesis's linear score under a link, and otherwise its residual.
         """

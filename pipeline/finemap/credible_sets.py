@@ -11,8 +11,9 @@ def pips(regression: Regression, members: list[int]) -> np.ndarray:
         PIP_j = BF_j / sum(BF)        BF_j = exp(chi2_j / 2) / sqrt(x_j'P x_j)
 
     given the other members (Maller et al. 2012). That is Wakefield's (2009) Bayes factor, for a
-    prior far wider than the standard error. A predictor competes for the member that it is nearest.
-    Where two members are correlated, each one's PIPs are averaged over the other's position.
+    prior far wider than the standard error, with the fall in deviance as chi2. A predictor competes
+    for the member that it is nearest. Where two members are correlated, each one's PIPs are
+    averaged over the other's `PAIRED` best positions.
     """
     table, r2 = regression.replacements(members), regression.r2(members)
     zones = np.arange(len(members))[:, None] == r2.argmax(axis=0)

@@ -121,6 +121,9 @@ class Reml(NamedTuple):
         """Minus twice the restricted log-likelihood (Patterson and Thompson 1971), less a constant:
 
         log|V| + log|X'V^-1 X| + df log(y'Py)        or + y'Py, if the error variance is 1
+
+        Here and below, `ridge` is added to the diagonal of X'V^-1 X. It is negligible, except as
+        the prior that keeps effects finite under a link.
         """
         scaled = self.coordinates / np.sqrt(1 + ratio * self.values)
         gram = scaled @ scaled.T

@@ -10,6 +10,7 @@ has Barndorff-Nielsen's form:
 
     P(S > s) = 1 - Phi(w + log(v / w) / w),    w = sqrt(2 (t s - K(t))),    v = t sqrt(K''(t))
 
+It is capped by Chernoff's bound, exp(-w^2 / 2), which also stands in where K' does not reach s.
 The tails at s and -s are added, and reported as the factor by which they shrink the chi-square.
 """
 
@@ -169,7 +170,7 @@ def _log_tails(
         up = _score_cgf(table, step, offsets, base, a, z[j] / sd)[0]
         down = _score_cgf(table, step, offsets, base, a, -z[j] / sd)[0]
         if np.logaddexp(up, down) - np.log(2.0) < (1 + SLIGHT / 2) * z[j] ** 2 / 2:
-            continue
+            continue  # K is all but the normal one this far out
         out[j], score = -np.inf, z[j] * sd
         for sign in (1.0, -1.0):
             low, high, t, reached = 0.0, np.inf, z[j] / sd, False
